@@ -11,6 +11,7 @@ import {
 } from '../../../test/support/upstream.js';
 import { BROWSER_SETUP, codeRequest, totpCode, Visitor } from '../../../test/support/visitor.js';
 import { admitOutsider } from '../src/providers/accounts.js';
+import { userRechecker } from '../src/providers/recheck.js';
 import { MINUTE } from '../src/time.js';
 import { users } from '../src/users/manage.js';
 import { findUser } from '../src/users/store.js';
@@ -184,12 +185,24 @@ describe('accounts', () => {
     const stale = await findUser(auth.installation.db, name);
     partner.person.groups = [];
     await signIn();
-    const { definition } = auth.server.replica.providers.named('partner');
-    const changedRules = { ...definition, roles: [...definition.roles, { role: 'Member' }] };
-    const recheck = () => admitOutsider(auth.installation, changedRules, stale.outside.profile, stale);
-    expect((await recheck()).definition.roles).toEqual([]);
+    await configure({ roles: [...partner.provider.roles, { role: 'Member' }] });
+    const recheck = () => admitOutsider(auth.installation, 'partner', stale.outside.profile, stale);
+    expect((await recheck()).definition.roles).toEqual(['Member']);
     await users.remove(auth.installation, TESTER, name);
     expect(await recheck()).toBeUndefined();
+  });
+
+  test.for([
+    ['a role', { roles: [] }, { roles: [] }],
+    ['entry', { allow: [{ group: 'others' }] }, undefined],
+    ['everything', { disabled: true }, undefined],
+  ])('do not get back %s from a replica that still has the old rules', async ([, changes, definition]) => {
+    expect((await signIn()).claims.roles).toEqual(['Editor']);
+    const user = await findUser(auth.installation.db, `partner/${partner.person.sub}`);
+    const oldRules = auth.server.replica.providers.named('partner');
+    await configure(changes);
+    const recheck = userRechecker(auth.installation, { providers: { named: () => oldRules } });
+    expect((await recheck(user))?.definition).toEqual(definition && expect.objectContaining(definition));
   });
 });
 

@@ -8,6 +8,7 @@ import { saveUser, signUserOut } from '../users/manage.js';
 import { findOutsideUser, findUser, isSignedIn, lockUser, lockUserById, type User } from '../users/store.js';
 import type { ProviderDefinition } from './definition.js';
 import { isAllowed, type Profile, rolesOf, valuesOf } from './rules.js';
+import { findEnabledProvider } from './store.js';
 
 const SHUT_OUT = 'the user may no longer enter by their provider';
 
@@ -17,35 +18,37 @@ const SHUT_OUT = 'the user may no longer enter by their provider';
  */
 export async function admitOutsider(
   installation: Installation,
-  provider: ProviderDefinition,
+  providerName: string,
   given: Profile,
   /** The user as they were read before `given` was, when this is no new sign-in. */
   earlier?: User,
 ): Promise<User | undefined> {
-  const profile = storable(given);
-  const known = earlier ?? (await findOutsideUser(installation.db, provider.name, profile.subject));
-  if (known === undefined ? !isAllowed(profile, provider) : known.disabled) return undefined;
+  const { db } = installation;
+  const outside = { provider: providerName, profile: storable(given) };
+  const { profile } = outside;
+  const known = earlier ?? (await findOutsideUser(db, providerName, profile.subject));
+  // Not the replica's copy: the rules may have changed while the provider was being asked.
+  let rules = await findEnabledProvider(db, providerName);
+  if (rules === undefined || (known === undefined ? !isAllowed(profile, rules) : known.disabled)) return undefined;
 
-  // Stored even if it shuts them out, or their refresh tokens and API keys would go on with the old profile.
-  const outside = { provider: provider.name, profile };
   const isCurrent =
     known &&
-    isDeepStrictEqual(
-      [known.outside, known.definition],
-      [outside, await definitionOf(installation.db, provider, profile, known)],
-    );
+    isDeepStrictEqual([known.outside, known.definition], [outside, await definitionOf(db, rules, profile, known)]);
   const user = isCurrent
     ? known
-    : await makeChange(installation, { name: `provider:${provider.name}` }, async (change) => {
-        const found = await findOutsideUser(change.tx, provider.name, profile.subject);
+    : await makeChange(installation, { name: `provider:${providerName}` }, async (change) => {
+        rules = await findEnabledProvider(change.tx, providerName);
+        if (rules === undefined) return undefined;
+        const found = await findOutsideUser(change.tx, providerName, profile.subject);
         const before = found && (await lockUserById(change.tx, found.id));
         // What has happened since is newer: a sign-in that cost them a role, or their deletion.
         if (earlier && !isDeepStrictEqual(before?.outside, earlier.outside)) return before;
-        await saveUser(change, before, await definitionOf(change.tx, provider, profile, before), undefined, outside);
-        return findOutsideUser(change.tx, provider.name, profile.subject);
+        // Stored even if it shuts them out, or their refresh tokens and API keys would go on with the old profile.
+        await saveUser(change, before, await definitionOf(change.tx, rules, profile, before), undefined, outside);
+        return findOutsideUser(change.tx, providerName, profile.subject);
       });
   if (!user?.outside || user.disabled) return undefined;
-  return isAllowed(user.outside.profile, provider) ? user : turnAway(installation, provider.name, user);
+  return isAllowed(user.outside.profile, rules) ? user : turnAway(installation, providerName, user);
 }
 
 /** Ends what the user still has. It writes nothing otherwise, so a dead API key that is tried again costs no lock. */

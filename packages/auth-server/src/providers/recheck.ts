@@ -22,9 +22,7 @@ export function userRechecker(installation: Installation, replica: Replica): Rec
     if (replica.providers.named(name) === undefined) await replica.confirmFresh(true);
     const provider = replica.providers.named(name);
     const profile = provider && (await currentProfile(provider, stored));
-    return provider && profile
-      ? admitOutsider(installation, provider.definition, profile, user)
-      : turnAway(installation, name, user);
+    return profile ? admitOutsider(installation, name, profile, user) : turnAway(installation, name, user);
   };
 }
 

@@ -13,6 +13,11 @@ export function allProviders(db: Queryable): Promise<ProviderRecord[]> {
   );
 }
 
+export async function findEnabledProvider(db: Queryable, name: string): Promise<ProviderDefinition | undefined> {
+  const sql = 'select definition from providers where name = $1 and not disabled';
+  return (await db.query<Pick<ProviderRecord, 'definition'>>(sql, [name]))[0]?.definition;
+}
+
 export async function openProviderSecret(
   vault: Vault,
   { definition, sealedSecret }: ProviderRecord,

@@ -28,7 +28,7 @@ export function negotiator({ installation, replica, gate, failures, acceptTicket
     if (provider === undefined) return { refused: 'no directory has the Kerberos realm' };
     const entry = await provider.directory.findByKerberosName(ticket.name);
     const user =
-      entry && !entry.disabled ? await admitOutsider(installation, provider.definition, entry.profile) : undefined;
+      entry && !entry.disabled ? await admitOutsider(installation, provider.definition.name, entry.profile) : undefined;
     if (!user || !(await gate.signIn(visit, user, { at: installation.clock(), methods: ['wia'] }))) {
       return { refused: 'the Kerberos user is unknown, disabled or not allowed' };
     }

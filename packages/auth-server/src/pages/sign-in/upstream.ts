@@ -79,7 +79,7 @@ export function upstreamPages({ installation, replica, forms, gate, failures }: 
     });
     if (profile === undefined) return gate.toSignIn(attempt);
 
-    const user = await admitOutsider(installation, definition, profile);
+    const user = await admitOutsider(installation, definition.name, profile);
     if (user && (await gate.signIn(visit, user, { at: installation.clock(), methods: ['ext'] })))
       return { location: attempt.next };
     failures.note({

@@ -38,7 +38,9 @@ export function directorySignIn(installation: Installation, replica: Replica): D
       await guess.failed();
       return { subject, reason: 'wrong password' };
     }
-    const user = entry.disabled ? undefined : await admitOutsider(installation, provider.definition, entry.profile);
+    const user = entry.disabled
+      ? undefined
+      : await admitOutsider(installation, provider.definition.name, entry.profile);
     if (user === undefined) return { subject, reason: 'disabled or not allowed' };
     await guess.succeeded();
     return { user };
