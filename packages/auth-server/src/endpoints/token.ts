@@ -1,5 +1,5 @@
 import { type ClientAuthenticator, checkGrantType } from '../clients/authentication/index.js';
-import type { GrantType } from '../grants/grant-type.js';
+import type { GrantRequest, GrantType } from '../grants/grant-type.js';
 import { OAuthError } from '../oauth-error.js';
 import { mintIdToken } from '../openid/id-token.js';
 import { type Endpoint, PATHS } from '../protocol/endpoint.js';
@@ -53,11 +53,23 @@ export function tokenEndpoint({
       };
 
       const now = clock();
-      const issuance = await grant.exchange({ client, wish, confirmation, params, address, apis: replica.apis, now });
-      const tokens = await mint(client, issuance, now, confirmation);
+      const issue: GrantRequest['issue'] = async (issuance) => {
+        const tokens = await mint(client, issuance, now, confirmation);
+        const idToken = mintIdToken(replica.keys, issuer, client, issuance, tokens.access_token, now);
+        return idToken === undefined ? tokens : { ...tokens, id_token: await idToken };
+      };
+      const body = await grant.exchange({
+        client,
+        wish,
+        confirmation,
+        params,
+        address,
+        apis: replica.apis,
+        now,
+        issue,
+      });
       uses.note(client);
-      const idToken = mintIdToken(replica.keys, issuer, client, issuance, tokens.access_token, now);
-      return { body: idToken === undefined ? tokens : { ...tokens, id_token: await idToken } };
+      return { body };
     },
   };
 }

@@ -5,7 +5,7 @@ import { checkCodeVerifier } from '../authorization/pkce.js';
 import { type Installation, makeChange } from '../installation/change.js';
 import { OAuthError } from '../oauth-error.js';
 import type { NeedsSecondFactor } from '../sessions/authentication.js';
-import type { Issuance } from '../tokens/mint.js';
+import type { TokenResponse } from '../tokens/mint.js';
 import { endGrant, startGrant } from '../user-grants/lifecycle.js';
 import type { GrantRequest, GrantType } from './grant-type.js';
 
@@ -17,7 +17,7 @@ export function authorizationCodeGrant(installation: Installation, needsSecondFa
     tx: Queryable,
     request: GrantRequest,
     found: AuthorizationCode,
-  ): Promise<Issuance | { replayOf: string }> {
+  ): Promise<TokenResponse | { replayOf: string }> {
     const { params, now } = request;
     const user = await holdApprover(tx, found.approval, needsSecondFactor);
     const code = await lockCode(tx, found.hash);
@@ -38,7 +38,7 @@ export function authorizationCodeGrant(installation: Installation, needsSecondFa
 
     const issuance = await startGrant(tx, installation.vault, request, { ...code.approval, user });
     await spendCode(tx, code.hash, issuance.onBehalf.grant.id);
-    return { ...issuance, nonce };
+    return request.issue({ ...issuance, nonce });
   }
 
   return {

@@ -36,7 +36,7 @@ export function deviceCodeGrant(installation: Installation, needsSecondFactor: N
         if (user === undefined) throw approvalEnded();
         if (!(await spendDeviceCode(tx, code.hash))) throw unknown();
         // The device does not sign out with the browser that approved it.
-        return startGrant(tx, vault, request, { ...approval, user, sessionId: null });
+        return request.issue(await startGrant(tx, vault, request, { ...approval, user, sessionId: null }));
       });
     },
   };

@@ -3,7 +3,7 @@ import type { ApiDirectory } from '../apis/directory.js';
 import type { Client } from '../clients/directory.js';
 import type { Params } from '../protocol/params.js';
 import type { Wish } from '../tokens/access.js';
-import type { Issuance } from '../tokens/mint.js';
+import type { Issuance, TokenResponse } from '../tokens/mint.js';
 
 /** The client has signed in, may use this grant type, and has every scope that it wishes for. */
 export type GrantRequest = {
@@ -15,9 +15,11 @@ export type GrantRequest = {
   address: () => string;
   apis: ApiDirectory;
   now: number;
+  /** It can still refuse, so a grant type that spends something calls it before it commits. */
+  issue: (issuance: Issuance) => Promise<TokenResponse>;
 };
 
 export type GrantType = {
   name: string;
-  exchange(request: GrantRequest): Issuance | Promise<Issuance>;
+  exchange(request: GrantRequest): Promise<TokenResponse>;
 };

@@ -20,7 +20,7 @@ const MAX_OUTLIVING_MS = HOUR;
 export function jwtBearerGrant(installation: Installation, remoteKeys: RemoteKeys, failures: FailureLog): GrantType {
   return {
     name: JWT_BEARER_GRANT,
-    async exchange({ client, wish, params, address, apis, now }) {
+    async exchange({ client, wish, params, address, apis, now, issue }) {
       const assertion = params.require('assertion');
       const { claims: claimed = {}, kid } = peekAssertion(assertion) ?? {};
       const access = resolveAccess(apis, wish, client, undefined);
@@ -42,7 +42,7 @@ export function jwtBearerGrant(installation: Installation, remoteKeys: RemoteKey
           (typeof jti === 'string' && (await spendProof(installation, ['workload', rule.issuer, jti], expiresAt)))
         ) {
           const notAfter = toSeconds(exp * SECOND + MAX_OUTLIVING_MS);
-          return { access, notAfter, claims: { workload: { iss: rule.issuer, sub } } };
+          return issue({ access, notAfter, claims: { workload: { iss: rule.issuer, sub } } });
         }
         problem = 'The assertion has no jti, or was already used.';
       }

@@ -38,7 +38,7 @@ export function passwordGrant(
             details: { method: 'password grant' },
           },
         ]);
-        return issuance;
+        return request.issue(issuance);
       });
     },
   };

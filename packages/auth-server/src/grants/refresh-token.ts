@@ -6,7 +6,7 @@ import type { RecheckUser } from '../providers/recheck.js';
 import { isMultiFactor, type NeedsSecondFactor } from '../sessions/authentication.js';
 import { checkScopesWithin, resolveAccess } from '../tokens/access.js';
 import { confirms } from '../tokens/bindings/binding.js';
-import { expiryOf, type Issuance } from '../tokens/mint.js';
+import { expiryOf, type TokenResponse } from '../tokens/mint.js';
 import { ceilingOf, endGrant, grantProblem, refreshExpiry } from '../user-grants/lifecycle.js';
 import { lookUpRefreshToken } from '../user-grants/lookup.js';
 import { formatRefreshToken, type RefreshToken } from '../user-grants/refresh-token.js';
@@ -30,7 +30,7 @@ export function refreshTokenGrant(
     request: GrantRequest,
     found: Grant,
     token: RefreshToken,
-  ): Promise<Issuance | 'reused'> {
+  ): Promise<TokenResponse | 'reused'> {
     const { client, wish, confirmation, apis, now } = request;
     const user = await holdUser(tx, found.userId);
     const grant = await lockGrant(tx, found.id);
@@ -64,7 +64,7 @@ export function refreshTokenGrant(
       confirmation: (isPublic(client.definition) && confirmation) || grant.confirmation,
     });
     const refreshToken = formatRefreshToken(installation.vault, { ...token, generation: series.generation });
-    return { access, onBehalf: { user, grant }, refreshToken };
+    return request.issue({ access, onBehalf: { user, grant }, refreshToken });
   }
 
   return {

@@ -30,7 +30,7 @@ const inherited = z.object({
 export function tokenExchangeGrant(db: Queryable, readActiveToken: ReadActiveToken): GrantType {
   return {
     name: TOKEN_EXCHANGE_GRANT,
-    async exchange({ client, wish, params, apis }) {
+    async exchange({ client, wish, params, apis, issue }) {
       const subject = await readActiveToken(readSubjectToken(params));
       const rules = client.definition.token_exchange?.filter(({ from }) => subject?.claims.aud.includes(from)) ?? [];
       const user = subject && rules.length > 0 ? await findUserById(db, subject.claims.sub) : undefined;
@@ -57,7 +57,7 @@ export function tokenExchangeGrant(db: Queryable, readActiveToken: ReadActiveTok
       checkScopesWithin(wish.scopes, backed, 'An exchange of this token');
       // A role that the user got since is not passed on.
       const roles = user.definition.roles.filter((role) => old.roles.includes(role));
-      return {
+      return issue({
         access: resolveAccess(apis, { ...wish, audience }, { scopes: [...new Set(backed)] }, roles),
         onBehalf: { user },
         dependsOn: [...new Set([...subject.revocableIds, subject.kid])].filter(
@@ -66,7 +66,7 @@ export function tokenExchangeGrant(db: Queryable, readActiveToken: ReadActiveTok
         notAfter: subject.claims.exp,
         claims: { ...old, roles, act: { sub: client.id, act: old.act } },
         issuedTokenType: ACCESS_TOKEN,
-      };
+      });
     },
   };
 }

@@ -42,6 +42,7 @@ export type TokenResponse = {
   scope: string;
   refresh_token?: string | undefined;
   issued_token_type?: string | undefined;
+  id_token?: string;
 };
 
 export type Mint = (
