@@ -131,6 +131,15 @@ describe('applying', () => {
     expect((await auth.signIn('new', { password: user.generated.password })).status).toBe(200);
   });
 
+  test('run several times at once, creates each user once and keeps the password that it showed', async () => {
+    const auth = await AuthServer.forTest();
+    const setup = { users: [{ username: 'generated' }, { username: 'given', password: 'hunter2hunter2' }] };
+    const outcomes = (await Promise.all([1, 2, 3].map(() => auth.apply(setup)))).flat();
+    const changes = outcomes.filter(({ action }) => action !== 'unchanged');
+    expect(actions(changes)).toEqual(['generated created', 'given created']);
+    expect((await auth.signIn('generated', { password: changes[0].generated.password })).status).toBe(200);
+  });
+
   test('does not enable what an operator disabled, unless the file says so', async () => {
     const auth = await AuthServer.forTest();
     await users.update(auth.installation, TESTER, 'reader', { disabled: true });

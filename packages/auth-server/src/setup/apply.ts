@@ -1,5 +1,5 @@
 import pLimit from 'p-limit';
-import { InvalidInputError } from '../admin/errors.js';
+import { ConflictError, InvalidInputError } from '../admin/errors.js';
 import type { Outcome } from '../admin/resource.js';
 import { definedScopes } from '../apis/in-use.js';
 import { removeApi, saveApi } from '../apis/manage.js';
@@ -19,6 +19,11 @@ export type ApplyOptions = {
   prune?: boolean;
 };
 
+const MAX_ATTEMPTS = 3;
+
+/** Passwords are compared and hashed before the lock is taken, and another change, such as a second apply, got there first. */
+class OvertakenError extends ConflictError {}
+
 /** Makes the database match `setup`, in one transaction. */
 export async function applySetup(
   installation: Installation,
@@ -26,16 +31,36 @@ export async function applySetup(
   setup: Setup,
   options: ApplyOptions = {},
 ): Promise<Outcome[]> {
-  const passwords = await pLimit(PARALLEL_HASHES).map(setup.users ?? [], async (user) =>
-    preparePassword(await findUser(installation.db, user.username), user.password),
-  );
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await applyOnce(installation, actor, setup, options);
+    } catch (error) {
+      if (!(error instanceof OvertakenError) || attempt === MAX_ATTEMPTS) throw error;
+    }
+  }
+}
+
+async function applyOnce(
+  installation: Installation,
+  actor: Actor,
+  setup: Setup,
+  options: ApplyOptions,
+): Promise<Outcome[]> {
+  const prepared = await pLimit(PARALLEL_HASHES).map(setup.users ?? [], async (input) => {
+    const stored = await findUser(installation.db, input.username);
+    return { input, storedHash: stored?.passwordHash, password: await preparePassword(stored, input.password) };
+  });
 
   const work = async (change: Change): Promise<Outcome[]> => {
     // Users come first: deleting a client locks its grants, which a refresh locks after their user.
     const gone = options.prune ? await prune(change, { users: setup.users, providers: setup.providers }) : [];
-    const users = await saveEach('users', setup.users, async (user, index) =>
-      saveUser(change, await lockUser(change.tx, user.username), user, passwords[index]),
-    );
+    const users = await saveEach('users', prepared, async ({ input, storedHash, password }) => {
+      const before = await lockUser(change.tx, input.username);
+      if (before?.passwordHash === storedHash) return saveUser(change, before, input, password);
+      throw new OvertakenError(
+        `The password of "${input.username}" changed meanwhile. Nothing was applied. Try again.`,
+      );
+    });
     const providers = await saveEach('providers', setup.providers, (provider) => saveProvider(change, provider));
     // Pruning comes before saving, so that a renamed API can keep its audience.
     const deleted = options.prune ? await prune(change, { clients: setup.clients, apis: setup.apis }) : [];
@@ -55,12 +80,12 @@ export async function applySetup(
 async function saveEach<Input>(
   section: string,
   inputs: Input[] | undefined,
-  save: (input: Input, index: number) => Promise<Outcome>,
+  save: (input: Input) => Promise<Outcome>,
 ): Promise<Outcome[]> {
   const outcomes: Outcome[] = [];
   for (const [index, input] of (inputs ?? []).entries()) {
     try {
-      outcomes.push(await save(input, index));
+      outcomes.push(await save(input));
     } catch (error) {
       if (!(error instanceof InvalidInputError)) throw error;
       throw new InvalidInputError(
