@@ -182,6 +182,7 @@ test('turning it on or off takes a sign-in of the last ten minutes', async () =>
   const { username, visitor, secret } = await enrolled();
   await auth.advance(10 * MINUTE);
   const signIn = await (await visitor.open('/account')).press('Turn off');
+  expect(signIn.params.fresh).toBe('yes');
   const account = await (await signIn.signIn(username)).press('Continue', { code: totpCode(auth, secret) });
   expect((await account.press('Turn off')).text).toContain('Your second factor is off');
   expect((await auth.signIn(username)).status).toBe(200);
@@ -199,4 +200,11 @@ test("an operator's reset removes it, and signs the user out everywhere", async 
     code: 1,
     stderr: `The user "${username}" has no second factor.\n`,
   });
+});
+
+test('someone who must set one up can use another account, and is not signed in again by a ticket', async () => {
+  const request = codeRequest(auth, { acr_values: 'urn:keyturn:acr:multi-factor' });
+  const enrol = await (await Visitor.signedIn(auth, await newUser(auth))).open(request.path);
+  expect(enrol.heading).toBe('Set up a second factor');
+  expect((await enrol.follow('Use another account')).params.fresh).toBe('yes');
 });

@@ -41,7 +41,7 @@ export function actionPages({ installation, forms, gate }: Dependencies): Page[]
       const demand =
         when === 'any time'
           ? { next: PATHS.account }
-          : { next: backToAccount('confirmed').location, signedInSince: gate.recently };
+          : { next: backToAccount('confirmed').location, signedInSince: gate.recently, fresh: true };
       const signedIn = await gate.pass(visit, demand);
       if ('location' in signedIn) return signedIn;
       forms.check(visit, signedIn.user);

@@ -45,7 +45,7 @@ export function enrolPages({ installation, forms, gate, brand }: Dependencies): 
     const content = html`<img class="qr" alt="QR code for your authenticator app" src="data:image/svg+xml;base64,${Buffer.from(svg).toString('base64')}">
       <p class="well key"><small>Or <a href="${uri}">open the app</a>, or type this key</small><code>${secret.replace(/.{4}(?!$)/g, '$& ')}</code></p>
       ${forms.render(visit, { action: PATHS.enrol, user, hidden: { next } }, html`${code}<button>Turn on</button>`)}
-      <p class="aside">Signed in as ${named(user.definition.username)} · <a href="${forms.url(gate.toSignIn({ next }).location)}">Use another account</a></p>`;
+      <p class="aside">Signed in as ${named(user.definition.username)} · <a href="${forms.url(gate.toSignIn({ next, fresh: true }).location)}">Use another account</a></p>`;
     return formView(
       'Set up a second factor',
       'Scan this with an authenticator app. Signing in will then ask for its code.',
