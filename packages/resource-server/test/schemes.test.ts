@@ -176,6 +176,21 @@ test("another site's page cannot make a change with a password that the browser 
 });
 
 test.each([
+  [{ origin: 'https://other.example' }, 403],
+  [{ origin: 'null' }, 403],
+  [{ origin: 'https://api.example:8443' }, 403],
+  [{ origin: 'https://other.example', 'sec-fetch-site': 'cross-site' }, 403],
+  [{ origin: 'https://api.example' }, 200],
+  [{ origin: 'https://app.example' }, 200],
+  [{}, 200],
+])('a WebSocket handshake with a password and %j gets %i', async (headers, status) => {
+  const { guard } = await trading({ cors: { origins: ['https://app.example'] } });
+  const send = await serveApi(frameworks[0], guard);
+  const handshake = { ...ANN, 'sec-websocket-key': 'x', 'x-forwarded-host': 'api.example', ...headers };
+  expect((await send(handshake)).status).toBe(status);
+});
+
+test.each([
   ['https://api.example/', undefined, 200],
   ['http://localhost:3000/', undefined, 200],
   ['http://api.example/', undefined, 403],

@@ -2,11 +2,10 @@ import { isUtf8 } from 'node:buffer';
 import { GuardError, invalidToken } from '../errors.js';
 import type { Trader } from '../trades/trader.js';
 import type { Transport } from '../transport.js';
-import type { RequestView, Scheme } from './scheme.js';
+import { isSafe, opensWebSocket, type RequestView, type Scheme } from './scheme.js';
 
 const PREFIX = /^basic(?:[ \t]+|$)/i;
 const BASE64 = /^[A-Za-z0-9+/]{1,8192}={0,2}$/;
-const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
 /** `Authorization: Basic` (RFC 7617). `origins` are those whose pages may call this API. */
 export function basicScheme(trader: Trader, transport: Transport, origins: readonly string[], realm: string): Scheme {
@@ -41,7 +40,15 @@ export function readBasic(encoded: string): { username: string; password: string
 
 // Like a cookie, a password that a browser has remembered is sent whichever page makes the request.
 function isForged(request: RequestView, origins: readonly string[]): boolean {
+  return !isSafe(request) && isFromOtherOrigin(request) && !origins.includes(request.header('origin') ?? '');
+}
+
+function isFromOtherOrigin(request: RequestView): boolean {
   const site = request.header('sec-fetch-site');
-  if (site !== 'cross-site' && site !== 'same-site') return false;
-  return !SAFE_METHODS.includes(request.method) && !origins.includes(request.header('origin') ?? '');
+  if (site !== undefined) return site === 'cross-site' || site === 'same-site';
+  // Not every browser sends that header with a handshake. All send Origin, and let no page set the host's headers.
+  const origin = request.header('origin');
+  if (origin === undefined || !opensWebSocket(request)) return false;
+  const host = request.header('x-forwarded-host') ?? request.header('host') ?? request.platform?.url.host;
+  return origin !== `https://${host}` && origin !== `http://${host}`;
 }

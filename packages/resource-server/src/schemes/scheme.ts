@@ -13,6 +13,17 @@ export type RequestView = Arrival & {
   readonly target: string;
 };
 
+const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS'];
+
+export function opensWebSocket(request: RequestView): boolean {
+  return request.header('sec-websocket-key') !== undefined;
+}
+
+/** Whether any site's page may cause it. A WebSocket opens with a GET, but CORS does not cover it. */
+export function isSafe(request: RequestView): boolean {
+  return SAFE_METHODS.includes(request.method) && !opensWebSocket(request);
+}
+
 /** One way to present a credential. */
 export type Scheme = {
   /** What policies call it. A scheme without a name stands in for any that a policy may list. */

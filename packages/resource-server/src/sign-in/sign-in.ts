@@ -4,7 +4,7 @@ import type { Discovery } from '../issuer/discovery.js';
 import type { Settings } from '../options.js';
 import type { Principal } from '../principal.js';
 import type { HeaderList, Reply, Verdict } from '../reply.js';
-import type { RequestView } from '../schemes/scheme.js';
+import { isSafe, type RequestView } from '../schemes/scheme.js';
 import type { Report } from '../status.js';
 import { stepUpInQuery, stepUpParameters } from '../step-up.js';
 import type { TokenVerifier } from '../tokens/verifier.js';
@@ -23,8 +23,6 @@ import { type RouteName, Site } from './site.js';
 export type Visit = { outcome: Principal | GuardError; headers: HeaderList };
 
 type Parts = { discovery: Discovery; tokens: TokenVerifier; report: Report; trustedOrigins: readonly string[] };
-
-const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
 /** Cookie sign-in: its three routes, and the cookie as a credential. */
 export class SignIn {
@@ -80,9 +78,7 @@ export class SignIn {
   }
 
   async #resume(request: RequestView, jar: CookieJar): Promise<Principal> {
-    // A WebSocket opens with a GET, which CORS does not cover.
-    const isSafe = SAFE_METHODS.includes(request.method) && request.header('sec-websocket-key') === undefined;
-    if (isSafe || this.#site.isFromOwnPage(request)) return this.#sessions.resume(jar);
+    if (isSafe(request) || this.#site.isFromOwnPage(request)) return this.#sessions.resume(jar);
     throw new GuardError(
       'cross_origin_request',
       `With a cookie, this request must come from ${this.#site.home.origin}.`,
