@@ -1,5 +1,3 @@
-import { toErrorDescription } from '@keyturn/shared';
-import { html, type Markup } from '@keyturn/shared/service';
 import { approve } from '../authorization/approval.js';
 import { issueCode } from '../authorization/codes.js';
 import { hasConsent, saveConsent } from '../authorization/consents.js';
@@ -7,12 +5,10 @@ import { isPushedRequestUri, takePushedRequest } from '../authorization/pushed.j
 import {
   type AuthorizationRequest,
   checkRedirectUri,
-  type ReturnAddress,
   readAuthorizationRequest,
   readReturnAddress,
 } from '../authorization/request.js';
 import { grantableScopes } from '../authorization/wanted.js';
-import { displayName } from '../clients/definition.js';
 import type { Client } from '../clients/directory.js';
 import type { Installation } from '../installation/change.js';
 import { OAuthError } from '../oauth-error.js';
@@ -21,12 +17,11 @@ import { PATHS } from '../protocol/endpoint.js';
 import type { Replica } from '../replica/replica.js';
 import { sealedValue } from '../secrets/sealed-value.js';
 import { HOUR } from '../time.js';
-import type { User } from '../users/store.js';
+import { consentView, errorToClient } from './authorize-views.js';
 import { replyToClient } from './client-reply.js';
 import { type Forms, STALE_FORM } from './forms.js';
 import type { Gate } from './gate.js';
-import { formView, hiddenFields, messageView, named, type Problem, problem } from './layout/parts.js';
-import { ALLOW_OR_DENY, scopeList, UNVERIFIED_APP } from './layout/scopes.js';
+import { type Problem, problem } from './layout/parts.js';
 import { type Page, type PageReply, type View, type Visit, withQuery } from './page.js';
 
 type Dependencies = { issuer: string; installation: Installation; replica: Replica; forms: Forms; gate: Gate };
@@ -36,15 +31,6 @@ type Dependencies = { issuer: string; installation: Installation; replica: Repli
  * the Back button works, and a sign-in that is abandoned leaves nothing behind.
  */
 type Flow = { request: AuthorizationRequest; startedAt: number };
-
-function destinationOf({ definition }: Client, { redirectUri }: ReturnAddress): Markup | string {
-  const { protocol, host } = new URL(redirectUri);
-  if (protocol === 'https:') return named(host);
-  // Some apps' schemes open a web address, so a scheme that no operator has seen is shown.
-  if (protocol !== 'http:' && definition.self_registered)
-    return html`the app that opens ${named(protocol + (host && `//${host}`))}`;
-  return 'an app on this device';
-}
 
 /** The authorization endpoint, and the consent page. */
 export function authorizePages({ issuer, installation, replica, forms, gate }: Dependencies): Page[] {
@@ -60,24 +46,6 @@ export function authorizePages({ issuer, installation, replica, forms, gate }: D
     return client;
   }
 
-  /**
-   * Anyone can have a client that registered itself. Sending the browser there unasked would lend this server's
-   * address to any site, so the user decides, also for `prompt=none` (RFC 9700 section 4.11.2).
-   */
-  function sendError(client: Client, to: ReturnAddress, error: OAuthError): PageReply {
-    const reply = replyToClient(issuer, to, error);
-    if (!client.definition.self_registered) return reply;
-    const description = toErrorDescription(error.message);
-    const fields = { error: error.code, error_description: description, state: to.state, iss: issuer };
-    const wayBack =
-      'location' in reply
-        ? html`<a class="button quiet" href="${reply.location}">Return to the app</a>`
-        : html`<form method="post" action="${to.redirectUri}">${hiddenFields(fields)}<button class="quiet">Return to the app</button></form>`;
-    // The description can quote the request, and so is the sender's text. The page shows only the code.
-    const lead = html`The app's request ended with <code>${error.code}</code>. Go on to ${destinationOf(client, to)} only if you came from there.`;
-    return { ...messageView('That did not work', lead, wayBack), status: 400 };
-  }
-
   async function start(visit: Visit, isPost: boolean): Promise<PageReply> {
     await replica.settle();
     const client = requireClient(visit.params.require('client_id'));
@@ -86,7 +54,8 @@ export function authorizePages({ issuer, installation, replica, forms, gate }: D
 
     const to = readReturnAddress(visit.params, client);
     if (client.definition.require_pushed_authorization_requests) {
-      return sendError(
+      return errorToClient(
+        issuer,
         client,
         to,
         new OAuthError('invalid_request', 'This client must push its authorization requests.'),
@@ -102,7 +71,7 @@ export function authorizePages({ issuer, installation, replica, forms, gate }: D
       if (error instanceof OAuthError) return error;
       throw error;
     });
-    if (request instanceof OAuthError) return sendError(client, to, request);
+    if (request instanceof OAuthError) return errorToClient(issuer, client, to, request);
     const sealed = await flows.seal({ request, startedAt });
     // A POST from the client's site comes without the session's cookie. The GET that follows has it.
     return isPost ? { location: resumeAt(sealed) } : proceed(visit, sealed, false);
@@ -124,7 +93,7 @@ export function authorizePages({ issuer, installation, replica, forms, gate }: D
     const client = requireClient(request.clientId);
     checkRedirectUri(client, request.redirectUri);
     const refuse = (code: string, description: string): PageReply =>
-      sendError(client, request, new OAuthError(code, description));
+      errorToClient(issuer, client, request, new OAuthError(code, description));
     const silent = request.prompt.includes('none');
 
     const demand = { ...request, next: resumeAt(sealed) };
@@ -141,7 +110,9 @@ export function authorizePages({ issuer, installation, replica, forms, gate }: D
     const scopes = grantableScopes(request, replica.apis, user.definition.roles);
     if (scopes.length === 0) return refuse('access_denied', "The user's roles allow none of the requested scopes.");
     const access = { clientId: client.id, scopes };
-    const ask = (trouble?: Problem): View => consentView(visit, { client, user, request, scopes, sealed }, trouble);
+    const otherAccount = gate.toSignIn({ next: demand.next, clientId: client.id, fresh: true }).location;
+    const question = { client, user, request, scopes, sealed, otherAccount };
+    const ask = (trouble?: Problem): View => consentView(forms, replica.apis, visit, question, trouble);
 
     if (isAnswer) {
       if (!forms.isGenuine(visit, user)) return ask(problem(STALE_FORM, 403));
@@ -161,19 +132,6 @@ export function authorizePages({ issuer, installation, replica, forms, gate }: D
     return replyToClient(issuer, request, {
       code: await issueCode(installation, request, approve(signedIn, { ...request, scopes })),
     });
-  }
-
-  type Question = { client: Client; user: User; request: AuthorizationRequest; scopes: string[]; sealed: string };
-
-  function consentView(visit: Visit, { client, user, request, scopes, sealed }: Question, trouble?: Problem): View {
-    const hidden = { flow: sealed, shown: scopes.join(' ') };
-    const switchAccount = forms.url(
-      gate.toSignIn({ next: resumeAt(sealed), clientId: client.id, fresh: true }).location,
-    );
-    const content = html`${client.definition.self_registered && UNVERIFIED_APP}${scopeList(replica.apis, scopes)}
-      ${forms.render(visit, { action: PATHS.resumeAuthorization, user, hidden }, ALLOW_OR_DENY)}
-      <p class="aside">You will return to ${destinationOf(client, request)}.<br>Signed in as ${named(user.definition.username)} · <a href="${switchAccount}">Use another account</a></p>`;
-    return formView('Allow access?', html`${named(displayName(client.definition))} would like to:`, trouble, content);
   }
 
   return [

@@ -1,0 +1,66 @@
+import { toErrorDescription } from '@keyturn/shared';
+import { html, type Markup } from '@keyturn/shared/service';
+import type { ApiDirectory } from '../apis/directory.js';
+import type { ReturnAddress } from '../authorization/request.js';
+import { displayName } from '../clients/definition.js';
+import type { Client } from '../clients/directory.js';
+import type { OAuthError } from '../oauth-error.js';
+import { PATHS } from '../protocol/endpoint.js';
+import type { User } from '../users/store.js';
+import { replyToClient } from './client-reply.js';
+import type { Forms } from './forms.js';
+import { formView, hiddenFields, messageView, named, type Problem } from './layout/parts.js';
+import { ALLOW_OR_DENY, scopeList, UNVERIFIED_APP } from './layout/scopes.js';
+import type { PageReply, View, Visit } from './page.js';
+
+type Question = {
+  client: Client;
+  user: User;
+  request: ReturnAddress;
+  scopes: string[];
+  /** The flow. */
+  sealed: string;
+  /** The page at which to sign in as someone else. */
+  otherAccount: string;
+};
+
+export function consentView(
+  forms: Forms,
+  apis: ApiDirectory,
+  visit: Visit,
+  { client, user, request, scopes, sealed, otherAccount }: Question,
+  trouble?: Problem,
+): View {
+  const hidden = { flow: sealed, shown: scopes.join(' ') };
+  const content = html`${client.definition.self_registered && UNVERIFIED_APP}${scopeList(apis, scopes)}
+    ${forms.render(visit, { action: PATHS.resumeAuthorization, user, hidden }, ALLOW_OR_DENY)}
+    <p class="aside">You will return to ${destinationOf(client, request)}.<br>Signed in as ${named(user.definition.username)} · <a href="${forms.url(otherAccount)}">Use another account</a></p>`;
+  return formView('Allow access?', html`${named(displayName(client.definition))} would like to:`, trouble, content);
+}
+
+/**
+ * Anyone can have a client that registered itself. Sending the browser there unasked would lend this server's
+ * address to any site, so the user decides, also for `prompt=none` (RFC 9700 section 4.11.2).
+ */
+export function errorToClient(issuer: string, client: Client, to: ReturnAddress, error: OAuthError): PageReply {
+  const reply = replyToClient(issuer, to, error);
+  if (!client.definition.self_registered) return reply;
+  const description = toErrorDescription(error.message);
+  const fields = { error: error.code, error_description: description, state: to.state, iss: issuer };
+  const wayBack =
+    'location' in reply
+      ? html`<a class="button quiet" href="${reply.location}">Return to the app</a>`
+      : html`<form method="post" action="${to.redirectUri}">${hiddenFields(fields)}<button class="quiet">Return to the app</button></form>`;
+  // The description can quote the request, and so is the sender's text. The page shows only the code.
+  const lead = html`The app's request ended with <code>${error.code}</code>. Go on to ${destinationOf(client, to)} only if you came from there.`;
+  return { ...messageView('That did not work', lead, wayBack), status: 400 };
+}
+
+function destinationOf({ definition }: Client, { redirectUri }: ReturnAddress): Markup | string {
+  const { protocol, host } = new URL(redirectUri);
+  if (protocol === 'https:') return named(host);
+  // Some apps' schemes open a web address, so a scheme that no operator has seen is shown.
+  if (protocol !== 'http:' && definition.self_registered)
+    return html`the app that opens ${named(protocol + (host && `//${host}`))}`;
+  return 'an app on this device';
+}
