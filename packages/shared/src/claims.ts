@@ -4,6 +4,14 @@ export type SigningAlgorithm = (typeof SIGNING_ALGORITHMS)[number];
 /** The `typ` header that keeps an access token apart from every other JWT (RFC 9068 section 2.1). */
 export const ACCESS_TOKEN_TYPE = 'at+jwt';
 
+/** `plain` is a JWT that does not say what it is for. */
+export function tokenTypeOf(typ: unknown): 'access' | 'plain' | 'other' {
+  // RFC 7515 section 4.1.9: a media type, so letter case and the prefix do not count.
+  const type = typeof typ === 'string' ? typ.toLowerCase().replace(/^application\//, '') : typ;
+  if (type === ACCESS_TOKEN_TYPE) return 'access';
+  return type === undefined || type === 'jwt' ? 'plain' : 'other';
+}
+
 /** The longest token, in characters, that either server will parse. */
 export const MAX_TOKEN_LENGTH = 32_768;
 

@@ -1,8 +1,8 @@
 import { MULTI_FACTOR_ACR, parseScope, SINGLE_FACTOR_ACR } from '@keyturn/shared';
 import type { ApiDirectory } from '../apis/directory.js';
-import { checkGrantType } from '../clients/authentication/index.js';
 import { isNative } from '../clients/definition.js';
 import type { Client } from '../clients/directory.js';
+import { checkGrantType } from '../clients/grant-types.js';
 import { matchesRedirectUri } from '../clients/redirect-uris.js';
 import { OAuthError } from '../oauth-error.js';
 import type { IdTokenHint } from '../openid/id-token.js';

@@ -1,6 +1,7 @@
 import { readWanted } from '../authorization/wanted.js';
-import { type ClientAuthenticator, checkGrantType } from '../clients/authentication/index.js';
+import type { ClientAuthenticator } from '../clients/authentication/index.js';
 import { DEVICE_GRANT } from '../clients/definition.js';
+import { checkGrantType } from '../clients/grant-types.js';
 import { DEVICE_CODE_TTL_MS, issueDeviceCode, POLL_EVERY_MS } from '../devices/store.js';
 import type { Installation } from '../installation/change.js';
 import { type Endpoint, endpointUrl, PATHS } from '../protocol/endpoint.js';

@@ -1,4 +1,5 @@
-import { type ClientAuthenticator, checkGrantType } from '../clients/authentication/index.js';
+import type { ClientAuthenticator } from '../clients/authentication/index.js';
+import { checkGrantType } from '../clients/grant-types.js';
 import type { GrantRequest, GrantType } from '../grants/grant-type.js';
 import { OAuthError } from '../oauth-error.js';
 import { mintIdToken } from '../openid/id-token.js';

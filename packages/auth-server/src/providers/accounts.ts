@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Queryable } from '@keyturn/shared/service';
 import { MAX_LIST_BYTES } from '../admin/fields.js';
 import { type Change, type Installation, makeChange } from '../installation/change.js';
-import type { UserDefinition } from '../users/definition.js';
+import { INVISIBLE, type UserDefinition } from '../users/definition.js';
 import { saveUser, signUserOut } from '../users/manage.js';
 import { findOutsideUser, findUser, isSignedIn, lockUser, lockUserById, type User } from '../users/store.js';
 import type { ProviderDefinition } from './definition.js';
@@ -11,6 +11,7 @@ import { isAllowed, type Profile, rolesOf, valuesOf } from './rules.js';
 import { findEnabledProvider } from './store.js';
 
 const SHUT_OUT = 'the user may no longer enter by their provider';
+const UNPRINTABLE = new RegExp(String.raw`[\p{Cc}\p{Cs}${INVISIBLE}]`, 'gu');
 
 /**
  * The user that a provider's person is, created or brought up to date, if they may enter. An account is found by
@@ -114,11 +115,7 @@ async function freeUsername(
 }
 
 function tidy(text: string, maxLength: number): string {
-  return text
-    .normalize()
-    .slice(0, maxLength)
-    .replace(/[\p{Cc}\p{Cs}\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060-\u2069\ufeff]/gu, '')
-    .trim();
+  return text.normalize().slice(0, maxLength).replace(UNPRINTABLE, '').trim();
 }
 
 /** As many as fit in a token. A value that would have to be altered is left out, since it could then equal another. */

@@ -1,4 +1,4 @@
-import { ACCESS_TOKEN_TYPE, isNestedTooDeeply, MAX_CLAIM_DEPTH, MAX_TOKEN_LENGTH } from '@keyturn/shared';
+import { ACCESS_TOKEN_TYPE, isNestedTooDeeply, MAX_CLAIM_DEPTH, MAX_TOKEN_LENGTH, tokenTypeOf } from '@keyturn/shared';
 import { OperatorError, type Queryable } from '@keyturn/shared/service';
 import { compactVerify, decodeJwt, decodeProtectedHeader, type JWTPayload, type ProtectedHeaderParameters } from 'jose';
 import type { Installation } from '../installation/change.js';
@@ -83,12 +83,10 @@ function checkIssuer({ iss }: JWTPayload, issuer: string): Finding[] {
 }
 
 function checkType({ typ }: ProtectedHeaderParameters): Finding[] {
-  // RFC 7515 section 4.1.9: a media type, so letter case and the prefix do not count.
-  const type = typeof typ === 'string' ? typ.toLowerCase().replace(/^application\//, '') : typ;
-  if (type === ACCESS_TOKEN_TYPE) return [];
+  const type = tokenTypeOf(typ);
+  if (type === 'access') return [];
   const problem = `Its type is ${JSON.stringify(typ) ?? 'missing'}, and an access token's is "${ACCESS_TOKEN_TYPE}".`;
-  const isPlain = type === undefined || type === 'jwt';
-  return [{ problem: isPlain ? `${problem} Only a guard with allowPlainJwt accepts that.` : problem }];
+  return [{ problem: type === 'plain' ? `${problem} Only a guard with allowPlainJwt accepts that.` : problem }];
 }
 
 async function checkKey(db: Queryable, token: string, { kid }: ProtectedHeaderParameters): Promise<Finding[]> {

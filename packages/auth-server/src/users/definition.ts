@@ -1,6 +1,9 @@
 import { z } from 'zod';
 import { exactText, lineOfText, rolesField, uniqueList } from '../admin/fields.js';
 
+/** For a character class. With these, one name could look just like another. */
+export const INVISIBLE = String.raw`\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060-\u2069\ufeff`;
+
 export const MAX_USERNAME_LENGTH = 254;
 export const MIN_PASSWORD_LENGTH = 8;
 export const MAX_PASSWORD_LENGTH = 1024;
@@ -22,7 +25,7 @@ const postalAddress = z.strictObject({
 export const userInput = z.strictObject({
   username: lineOfText(MAX_USERNAME_LENGTH)
     .regex(/^(?!-)/, 'must not start with a hyphen')
-    .regex(/^[^\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060-\u2069\ufeff]*$/, 'must not hold invisible characters')
+    .regex(new RegExp(`^[^${INVISIBLE}]*$`), 'must not hold invisible characters')
     .refine((name) => name.normalize('NFKC').length <= MAX_USERNAME_LENGTH, 'is too long'),
   name: lineOfText(200).optional(),
   email: lineOfText(254)

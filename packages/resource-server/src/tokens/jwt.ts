@@ -6,6 +6,7 @@ import {
   isNestedTooDeeply,
   MAX_CLAIM_DEPTH,
   MAX_TOKEN_LENGTH,
+  tokenTypeOf,
 } from '@keyturn/shared';
 import {
   decodeProtectedHeader,
@@ -85,12 +86,9 @@ function readHeader(token: string, { algorithms, allowPlainJwt }: Settings): Hea
 }
 
 function checkType(typ: unknown, allowPlainJwt: boolean): void {
-  // RFC 7515 section 4.1.9: a media type, so letter case and the prefix do not count.
-  const type = typeof typ === 'string' ? typ.toLowerCase().replace(/^application\//, '') : typ;
-  if (type === ACCESS_TOKEN_TYPE) return;
-  const isPlain = type === undefined || type === 'jwt';
-  if (isPlain && allowPlainJwt) return;
-  const hint = isPlain ? ' For an issuer that does not follow RFC 9068, the API must set allowPlainJwt.' : '';
+  const type = tokenTypeOf(typ);
+  if (type === 'access' || (type === 'plain' && allowPlainJwt)) return;
+  const hint = type === 'plain' ? ' For an issuer that does not follow RFC 9068, the API must set allowPlainJwt.' : '';
   throw invalidToken(`The token's typ is not ${ACCESS_TOKEN_TYPE}.${hint}`);
 }
 

@@ -18,15 +18,6 @@ export function invalidClient(description: string): OAuthError {
   });
 }
 
-export function checkGrantType(client: Client, grantType: string): void {
-  if (!client.definition.grant_types.some((name) => name === grantType)) {
-    throw new OAuthError(
-      'unauthorized_client',
-      `This client may not use ${grantType}. An operator can add it to its grant_types.`,
-    );
-  }
-}
-
 export function clientAuthenticator(
   replica: Replica,
   proofs: AuthenticationMethod[],
