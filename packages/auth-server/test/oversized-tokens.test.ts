@@ -3,7 +3,7 @@ import { AuthServer, refusal } from '../../../test/support/auth-server.js';
 import { BROWSER_SETUP, codeRequest, DEVICE_GRANT, newUser, Visitor } from '../../../test/support/visitor.js';
 import { SECOND } from '../src/time.js';
 
-const names = (count) => Array.from({ length: count }, (_, index) => String(index).padEnd(95, 'x'));
+const names = (count) => Array.from({ length: count }, (_, index) => String(index).padEnd(96, 'x'));
 const [CONTACTS_API] = BROWSER_SETUP.apis;
 
 let auth: AuthServer;
@@ -33,7 +33,7 @@ test.for(
   }),
 )('%s is not spent on a token that would be too long', async ([, prepare]) => {
   await chooseClaims([]);
-  const username = await newUser(auth, { roles: names(100), groups: names(100), attributes: { teams: names(55) } });
+  const username = await newUser(auth, { roles: names(100), groups: names(100), attributes: { teams: names(50) } });
   const send = await prepare(await Visitor.signedIn(auth, username));
 
   await chooseClaims(['groups', 'teams']);
