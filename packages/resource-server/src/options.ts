@@ -100,7 +100,7 @@ const RULES: Record<keyof GuardOptions, Rule> = {
   basic: SWITCH_RULE,
   allowPlainHttp: SWITCH_RULE,
   trustedProxies: [
-    (value) => isTextList(value) && Boolean(new TrustedProxies('"trustedProxies"', value)),
+    (value) => isTextList(value) && Boolean(new TrustedProxies('"trustedProxies" of createGuard', value)),
     'a list of addresses or ranges',
   ],
   certificateHeader: [(value) => isText(value) && /^[\w-]+$/.test(value), 'the name of a header, such as Client-Cert'],
