@@ -135,3 +135,11 @@ test('a client for browser sign-in is made from flags', async () => {
     require_pkce: false,
   });
 });
+
+test('in the wrong folder, no key is reported as revoked, and a new database is announced once', async () => {
+  const env = { KEYTURN_DATA_DIR: temporaryFolder() };
+  const stderr = expect.stringContaining(`There is no database in ${env.KEYTURN_DATA_DIR}`);
+  expect(await keyturn(['keys', 'revoke', '--all'], env)).toMatchObject({ code: 1, stdout: '', stderr });
+  expect(await keyturn(['users', 'list', '--json'], env)).toMatchObject({ code: 0, stdout: '[]\n', stderr });
+  expect(await keyturn(['keys', 'revoke', '--all'], env)).toMatchObject({ code: 0, stderr: '' });
+});

@@ -1,12 +1,10 @@
-import { OperatorError } from '@keyturn/shared/service';
 import type { Command } from 'commander';
 import { checkBackup, restoreBackup } from '../backup/restore.js';
 import { type BackupSummary, writeBackup } from '../backup/write.js';
 import { readConfig } from '../config.js';
-import { lacksDatabase } from '../database/connect.js';
 import { findMasterKey, openDatabase } from '../installation/open.js';
 import { print } from './output.js';
-import { currentActor, wantsJson } from './run.js';
+import { currentActor, requireDatabase, wantsJson } from './run.js';
 
 export function addBackupCommands(program: Command): void {
   program
@@ -15,8 +13,7 @@ export function addBackupCommands(program: Command): void {
     .option('--force', 'replace the file if it exists')
     .action(async (path: string, { force = false }: { force?: boolean }, command: Command) => {
       const config = readConfig(process.env);
-      if (lacksDatabase(config))
-        throw new OperatorError(`There is no database in ${config.dataDir}. Check DATABASE_URL or KEYTURN_DATA_DIR.`);
+      requireDatabase(config);
       const { db, close } = await openDatabase(config, { timeoutMs: 0 });
       const summary = await writeBackup(db, path, force).finally(close);
       const lines = [

@@ -1,6 +1,7 @@
 import type { SigningAlgorithm } from '@keyturn/shared';
 import { OperatorError, readTextFile } from '@keyturn/shared/service';
 import type { Command } from 'commander';
+import { readConfig } from '../config.js';
 import { changeKeys } from '../keys/change.js';
 import { importKey } from '../keys/import.js';
 import { parseKeyFile } from '../keys/key-file.js';
@@ -10,7 +11,7 @@ import { importLines, revocationLines, rotationLines } from '../keys/reports.js'
 import { publishedKeys } from '../keys/store.js';
 import { algorithmOption, durationOption, yesOption } from './options.js';
 import { type Output, table } from './output.js';
-import { confirm, run, type Session } from './run.js';
+import { confirm, requireDatabase, run, type Session } from './run.js';
 
 type ImportFlags = { kid?: string; alg?: string; verifyOnly?: boolean; tokenTtl: number };
 
@@ -50,6 +51,7 @@ export function addKeyCommands(program: Command): void {
     .action((kid: string | undefined, { all = false }: { all?: boolean }, command: Command) => {
       if (all === (kid !== undefined))
         throw new OperatorError('Give either a key id or --all. `keyturn keys list` shows the ids.');
+      requireDatabase(readConfig(process.env));
       return withKeys(command, async ({ installation, actor }) => {
         await confirm(command, `End every token signed with ${kid ?? 'any key'}?`);
         const result = await changeKeys(installation, actor, (change) =>

@@ -11,6 +11,10 @@ export function print({ data, lines }: Output, json: boolean): void {
   process.stdout.write(`${text.map(printable).join('\n')}\n`);
 }
 
+export function warn(message: string): void {
+  process.stderr.write(`${printable(message)}\n`);
+}
+
 export function table(rows: unknown[][]): string[] {
   const cells = rows.map((row) => row.map((value) => printable(describeValue(value))));
   const widths = (cells[0] ?? []).map((_, column) =>

@@ -3,17 +3,27 @@ import { createInterface } from 'node:readline/promises';
 import { OperatorError, printable } from '@keyturn/shared/service';
 import type { Command } from 'commander';
 import { type Config, readConfig } from '../config.js';
+import { lacksDatabase } from '../database/connect.js';
 import type { Actor } from '../installation/change.js';
 import { type OpenInstallation, openInstallation } from '../installation/open.js';
 import { readHead } from '../installation/store.js';
 import { untilReplicasKnow } from '../replica/replica.js';
-import { type Output, print } from './output.js';
+import { type Output, print, warn } from './output.js';
 
 export type Session = { installation: OpenInstallation; config: Config; actor: Actor };
+
+const IF_NOT_MEANT = 'If you meant another, check DATABASE_URL or KEYTURN_DATA_DIR.';
+
+/** For a command whose success on a new, empty database would mislead. */
+export function requireDatabase(config: Config): void {
+  if (lacksDatabase(config))
+    throw new OperatorError(`There is no database in ${config.dataDir}. Check DATABASE_URL or KEYTURN_DATA_DIR.`);
+}
 
 /** Opens the installation, does a command's work, and prints the result. */
 export async function run(command: Command, work: (session: Session) => Promise<Output>): Promise<void> {
   const config = readConfig(process.env);
+  if (lacksDatabase(config)) warn(`There is no database in ${config.dataDir}, so a new one is made. ${IF_NOT_MEANT}`);
   const installation = await openInstallation(config, { timeoutMs: 0 });
   try {
     const before = await readHead(installation.db);
