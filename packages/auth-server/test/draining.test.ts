@@ -8,6 +8,7 @@ import { afterAll, beforeAll, expect, test } from 'vitest';
 import { AuthServer, basic, refusal } from '../../../test/support/auth-server.js';
 import { query } from '../../../test/support/database.js';
 import { environment, repository, start } from '../../../test/support/processes.js';
+import { proxyDatabase } from '../../../test/support/tcp-proxy.js';
 
 let auth: AuthServer;
 
@@ -108,4 +109,13 @@ test('on SIGTERM, `keyturn serve` drops readiness, finishes what it has begun, a
   await expect.poll(readiness).toBe('refused');
   expect(await finish()).toMatch(/^HTTP\/1.1 200 .*access_token/s);
   expect(await ended).toMatchObject({ code: 0, stderr: '' });
+});
+
+test('a signal ends a `keyturn serve` that is still waiting for its database', async () => {
+  const link = await proxyDatabase(auth.env.DATABASE_URL);
+  link.set('hang');
+  const env = environment({ ...auth.env, DATABASE_URL: link.url, KEYTURN_PORT: '0' });
+  const serve = start(process.execPath, [`${repository}/bin/keyturn.js`, 'serve'], { env });
+  await expect.poll(link.takeSent).not.toBe('');
+  expect(await serve.kill('SIGTERM')).toMatchObject({ signal: 'SIGTERM', stderr: '' });
 });

@@ -9,11 +9,12 @@ export function addServeCommand(program: Command): void {
     .description('migrate the database, then serve until SIGINT or SIGTERM')
     .action(async () => {
       const config = readConfig(process.env);
-      const stop = stopRequested();
       // Loaded only here, so that the other commands start sooner.
       const [{ pino }, { startServer }] = await Promise.all([import('pino'), import('../app.js')]);
       const log = pino({ level: config.logLevel, name: 'keyturn' });
       const server = await startServer(config, log);
+      // Not sooner: a start can wait long for a lock, and a signal must end it.
+      const stop = stopRequested();
       log.info(
         { url: httpOrigin(config.host, server.port, config.transport.tls !== undefined), issuer: server.issuer },
         'Listening',
