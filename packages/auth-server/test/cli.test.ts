@@ -96,6 +96,7 @@ test('a failure exits non-zero with one plain message', async () => {
     [['users', 'disable', 'no\u001b[2Jbody'], 'There is no user "no\\u001b[2Jbody".\n'],
     [['users', 'create', 'EDITOR'], 'The user "editor" exists already.\n'],
     [['apis', 'create', 'orders'], 'audience: is required\n'],
+    [['users', 'password-link', 'editor', '--ttl', '0s'], '--ttl must be at least 1s.\n'],
     [['apply', 'missing.yaml'], 'Cannot read missing.yaml: there is no such file.\n'],
   ];
   for (const [args, stderr] of failures) expect(await auth.cli(args)).toMatchObject({ code: 1, stdout: '', stderr });
@@ -134,6 +135,10 @@ test('a client for browser sign-in is made from flags', async () => {
     first_party: true,
     require_pkce: false,
   });
+
+  await json(auth, ['clients', 'update', 'web', '--allowed-origins', 'https://b.example']);
+  await json(auth, ['clients', 'update', 'web', '--allowed-origins', '']);
+  expect(await json(auth, ['clients', 'show', 'web'])).not.toHaveProperty('allowed_origins');
 });
 
 test('in the wrong folder, no key is reported as revoked, and a new database is announced once', async () => {

@@ -1,6 +1,7 @@
+import { OperatorError } from '@keyturn/shared/service';
 import type { Command } from 'commander';
 import { makeChange } from '../installation/change.js';
-import { formatTime } from '../time.js';
+import { formatTime, SECOND } from '../time.js';
 import { createPasswordLink, resetSecondFactor, signUserOut, users } from '../users/manage.js';
 import { durationOption } from './options.js';
 import { addResourceCommands } from './resource-commands.js';
@@ -53,6 +54,7 @@ export function addUserCommands(program: Command): void {
     .addOption(durationOption('--ttl', 'how long the link works', '1d'))
     .action((name: string, { ttl }: { ttl: number }, command: Command) =>
       run(command, async ({ installation, actor }) => {
+        if (ttl < SECOND) throw new OperatorError('--ttl must be at least 1s.');
         const link = await makeChange(installation, actor, (change) => createPasswordLink(change, name, ttl));
         return { data: link, lines: [link.url, `It works once, until ${formatTime(link.expires_at)}.`] };
       }),
