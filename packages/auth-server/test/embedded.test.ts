@@ -201,9 +201,11 @@ describe('a folder with data', () => {
     const busy = query(url, 'do $$ begin loop end loop; end $$').catch((error) => error);
     const active = "select from pg_stat_activity where query like 'do %'";
     await expect.poll(() => query(url, active)).toHaveLength(1);
-    process.kill(postgresPid(dataDir), 'SIGKILL');
+    const killed = postgresPid(dataDir);
+    process.kill(killed, 'SIGKILL');
 
     await expect.poll(() => events).toContain('The embedded database is back');
+    expect(await readFile(join(dataDir, 'postgres/log.crashed'), 'utf8')).toContain(`[${killed}]`);
     expect(await recall(url)).toBe('kept');
     expect(await busy).toBeInstanceOf(Error);
   });

@@ -64,7 +64,10 @@ export async function connectOrStart(
     await checkVersion(cluster);
     const client = await connectWhile(folder, () => isListening(join(folder.shortPath, 'data', SOCKET)));
     if (client) return client;
-    if (existsSync(join(cluster, 'postmaster.pid'))) onEvent('Recovering the embedded database after an unclean stop');
+    if (existsSync(join(cluster, 'postmaster.pid'))) {
+      onEvent('Recovering the embedded database after an unclean stop');
+      await rename(join(folder.path, 'log'), join(folder.path, 'log.crashed')).catch(ifMissing);
+    }
     await killAll(cluster);
     await removeLockFiles(cluster);
   }
