@@ -13,9 +13,6 @@ import type { GateRule } from './rules.js';
 
 export type GateServer = { url: string; close(): Promise<void> };
 
-// Longer than proxies keep an idle connection, so that they never reuse one that is closing.
-const KEEP_ALIVE_MS = 130_000;
-
 const NOT_FOUND = jsonReply(404, 'not_found', 'A proxy asks at /check.');
 
 export async function startGate(
@@ -27,7 +24,7 @@ export async function startGate(
   const log = pino({ name: 'gate', level: config.logLevel }, logTo);
   const guard = createServiceGuard(config, log);
   const answer = answerer(config, guard, rules, log);
-  const server = createTransportServer(transport, { ...HTTP_LIMITS, keepAliveTimeout: KEEP_ALIVE_MS }, false);
+  const server = createTransportServer(transport, HTTP_LIMITS, false);
   // Node drops headers past a count, and those would reach the upstream unseen. The size limit still holds.
   server.maxHeadersCount = 0;
   server.on('request', (request, response) => {

@@ -41,6 +41,8 @@ export const HTTP_LIMITS = {
   maxHeaderSize: MAX_TOKEN_LENGTH + 16_384,
   headersTimeout: 10_000,
   requestTimeout: 30_000,
+  // Longer than proxies keep an idle connection, so that they never reuse one that is closing.
+  keepAliveTimeout: 130_000,
   // By default Node looks for late requests only every 30 seconds.
   connectionsCheckingInterval: 1_000,
 };
