@@ -37,13 +37,11 @@ export function jwtBearerGrant(installation: Installation, remoteKeys: RemoteKey
         }
         const { sub = '', jti, exp } = result.claims;
         const expiresAt = Math.min(exp * SECOND, now + 3650 * DAY) + CLOCK_TOLERANCE_MS;
-        if (
-          !rule.single_use ||
-          (typeof jti === 'string' && (await spendProof(installation, ['workload', rule.issuer, jti], expiresAt)))
-        ) {
-          const notAfter = toSeconds(exp * SECOND + MAX_OUTLIVING_MS);
-          return issue({ access, notAfter, claims: { workload: { iss: rule.issuer, sub } } });
-        }
+        const notAfter = toSeconds(exp * SECOND + MAX_OUTLIVING_MS);
+        const tokens = await issue({ access, notAfter, claims: { workload: { iss: rule.issuer, sub } } });
+        if (!rule.single_use) return tokens;
+        if (typeof jti === 'string' && (await spendProof(installation, ['workload', rule.issuer, jti], expiresAt)))
+          return tokens;
         problem = 'The assertion has no jti, or was already used.';
       }
       failures.note({
