@@ -22,7 +22,7 @@ const GRANT_TYPES = [
   JWT_BEARER_GRANT,
   TOKEN_EXCHANGE_GRANT,
 ] as const;
-const AUTH_METHODS = [
+export const AUTH_METHODS = [
   'client_secret_basic',
   'client_secret_post',
   'private_key_jwt',

@@ -1,6 +1,7 @@
 import { SIGNING_ALGORITHMS } from '@keyturn/shared';
 import { z } from 'zod';
 import { API_KEYS, APIS, CLIENTS, type Collection, USERS } from '../../admin/collections.js';
+import { AUTH_METHODS } from '../../clients/definition.js';
 import type { Control } from './parts.js';
 
 /** A field of an entry as a form has it. An empty one is unset. */
@@ -87,14 +88,7 @@ export const SECTIONS: Section[] = [
       {
         name: 'token_endpoint_auth_method',
         label: 'Authentication',
-        choices: [
-          'client_secret_basic',
-          'client_secret_post',
-          'none',
-          'private_key_jwt',
-          'tls_client_auth',
-          'self_signed_tls_client_auth',
-        ],
+        choices: AUTH_METHODS,
       },
       { name: 'first_party', label: 'Skips consent', ...YES_OR_NO },
       {
