@@ -237,3 +237,11 @@ test('behind a proxy, under a path, every link and form keeps that path', async 
     for (const { attrs } of targets) expect(attrs.href ?? attrs.action).toMatch(`${issuer}/`);
   }
 });
+
+test('an API key that has expired is marked', async () => {
+  const fields = { api: 'contacts', user: 'editor', scope: 'contacts:read', expires_in: '1m' };
+  const { name: id } = await apiKeys.create(auth.installation, TESTER, fields);
+  expect((await edit('api-keys', id)).text).not.toContain('expired');
+  await auth.advance(60_000);
+  expect((await edit('api-keys', id)).text).toContain('API key expired');
+});

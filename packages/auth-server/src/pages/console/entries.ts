@@ -17,7 +17,7 @@ type Step = { name: string; summary: string; inputs?: Control[] };
 
 /** The pages that list, create, change and delete one kind of entry. */
 export function entryPages(installation: Installation, { collection, title, columns, fields }: Section): ConsolePage[] {
-  const { db } = installation;
+  const { db, clock } = installation;
   const { resource, noun, key } = collection;
   const base = `/${collection.path}`;
   const editable = fields.filter((field) => field.only === undefined);
@@ -34,7 +34,7 @@ export function entryPages(installation: Installation, { collection, title, colu
       (item) => item[key],
     );
     const rows = items.map((item) => [
-      html`<a href="${entryUrl(desk, String(item[key]))}"><bdi>${String(item[key])}</bdi></a>${stateOf(item)}`,
+      html`<a href="${entryUrl(desk, String(item[key]))}"><bdi>${String(item[key])}</bdi></a>${stateOf(item, clock())}`,
       ...Object.values(columns).map((field) => item[field]),
     ]);
     const open = html`<form action="${desk.url(`${base}/edit`)}">${controls([{ name: 'entry', label: `Open by ${key.replace('_', ' ')}`, required: true }], () => '')}<button class="quiet">Open</button></form>`;
@@ -83,7 +83,7 @@ export function entryPages(installation: Installation, { collection, title, colu
 
     return desk.show({
       title: entry,
-      lead: html`${capitalised(noun)}${stateOf(stored)}`,
+      lead: html`${capitalised(noun)}${stateOf(stored, clock())}`,
       notice: desk.visit.params.has('saved') ? 'Saved.' : undefined,
       trouble,
       controls:
@@ -186,8 +186,12 @@ function read(desk: Desk, fields: FormField[]): Fields {
   );
 }
 
-function stateOf({ disabled, state = disabled ? 'disabled' : 'active' }: Fields): Markup | false {
-  return state !== 'active' && html` ${tag(String(state), 'off')}`;
+function stateOf(
+  { disabled, state = disabled ? 'disabled' : 'active', expires_at }: Fields,
+  now: number,
+): Markup | false {
+  if (state !== 'active') return html` ${tag(String(state), 'off')}`;
+  return expires_at instanceof Date && expires_at.getTime() <= now && html` ${tag('expired', 'off')}`;
 }
 
 function labelled(facts: Fields): Fields {
