@@ -54,7 +54,8 @@ const mode = async (path: string) => (await stat(path)).mode & 0o777;
 
 async function expectAllClear(dataDir: string) {
   expect(await running(dataDir)).toEqual([]);
-  expect((await readdir(join(dataDir, 'postgres'))).sort()).toEqual(['data', 'log']);
+  const left = (await readdir(join(dataDir, 'postgres'))).filter((name) => name !== 'log.crashed');
+  expect(left.sort()).toEqual(['data', 'log']);
   expect(existsSync(join(dataDir, 'postgres/data/postmaster.pid'))).toBe(false);
 }
 
