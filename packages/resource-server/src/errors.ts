@@ -62,6 +62,4 @@ export function isRefusal(error: unknown): error is GuardError & { status: 401 }
   return error instanceof GuardError && error.status === 401;
 }
 
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
-}
+export { errorMessage as messageOf } from '@keyturn/shared';

@@ -93,3 +93,12 @@ describe('an encrypted token', () => {
     for (const token of bad) expect(await outcome(guard, token)).toBe(401);
   });
 });
+
+// A connection that was tried at several addresses fails in this way.
+test('a failure that has no message of its own is reported by its first cause', async () => {
+  const issuer = await startIssuer();
+  const mapClaims = () => {
+    throw new AggregateError([new Error('connect ECONNREFUSED')]);
+  };
+  await expect(issuer.guard({ mapClaims }).verify(await issuer.mint())).rejects.toThrow('connect ECONNREFUSED');
+});

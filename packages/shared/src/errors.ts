@@ -10,3 +10,9 @@ export function toErrorDescription(text: string): string {
     .replaceAll('"', "'")
     .replace(/[^\x20-\x5b\x5d-\x7e]/g, '?');
 }
+
+/** A failed connection to a name with several addresses is an AggregateError, whose own message is empty. */
+export function errorMessage(error: unknown): string {
+  if (error instanceof AggregateError && error.message === '') return errorMessage(error.errors[0]);
+  return error instanceof Error ? error.message : String(error);
+}

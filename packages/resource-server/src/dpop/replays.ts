@@ -1,6 +1,7 @@
 import { hash } from 'node:crypto';
 import type { DpopProof } from '@keyturn/shared';
-import { messageOf, unavailable } from '../errors.js';
+import { errorMessage } from '@keyturn/shared';
+import { unavailable } from '../errors.js';
 import type { Report } from '../status.js';
 import type { DpopOptions, ReplayStore } from './options.js';
 
@@ -23,7 +24,7 @@ export function proofSpender(options: DpopOptions, report: Report): (proof: Dpop
       isFailing = false;
       return isNew;
     } catch (error) {
-      const message = `DPoP proofs cannot be checked for replay. ${messageOf(error)}`;
+      const message = `DPoP proofs cannot be checked for replay. ${errorMessage(error)}`;
       if (!isFailing) report({ type: 'replay_check_failed', message, error });
       isFailing = true;
       throw unavailable(message, error);

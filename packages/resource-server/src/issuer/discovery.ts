@@ -1,5 +1,4 @@
-import { toErrorDescription } from '@keyturn/shared';
-import { messageOf } from '../errors.js';
+import { errorMessage, toErrorDescription } from '@keyturn/shared';
 import { fetchJson } from './http.js';
 
 type Metadata = Record<string, unknown>;
@@ -73,7 +72,7 @@ export class Discovery {
             'set "issuer" to exactly that, and "internalUrl" if it is reached at another address',
         );
       } catch (error) {
-        problems.push(messageOf(error));
+        problems.push(errorMessage(error));
       }
     }
     throw new Error(`The issuer's metadata was not found. ${problems.join('; ')}`);

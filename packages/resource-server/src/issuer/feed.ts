@@ -1,5 +1,5 @@
-import { FEED_METADATA_NAME, FEED_VERSION, type FeedPage, type FeedRequest } from '@keyturn/shared';
-import { messageOf, unavailable } from '../errors.js';
+import { errorMessage, FEED_METADATA_NAME, FEED_VERSION, type FeedPage, type FeedRequest } from '@keyturn/shared';
+import { unavailable } from '../errors.js';
 import type { Credentials, Settings } from '../options.js';
 import { isRecord, textsOf } from '../shapes.js';
 import type { GuardStatus } from '../status.js';
@@ -91,7 +91,7 @@ export class Feed {
       } catch (error) {
         const isSetup = error instanceof SetupError;
         if (isSetup) this.#setupProblem = error.message;
-        this.#problem = `The revocation feed cannot be read. ${messageOf(error)}`;
+        this.#problem = `The revocation feed cannot be read. ${errorMessage(error)}`;
         discovery.recheck();
         if (isSetup) delay = backoff(failures + 1, 1_000, MAX_SETUP_RETRY_MS);
         else if (failures > 0) delay = backoff(failures, 50, MAX_RETRY_MS);

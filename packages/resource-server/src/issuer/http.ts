@@ -1,7 +1,6 @@
 import { request as http, type IncomingMessage } from 'node:http';
 import { request as https } from 'node:https';
-import { toErrorDescription } from '@keyturn/shared';
-import { messageOf } from '../errors.js';
+import { errorMessage, toErrorDescription } from '@keyturn/shared';
 import type { Credentials } from '../options.js';
 import { isRecord, isText } from '../shapes.js';
 
@@ -61,8 +60,7 @@ export function fetchJson(url: URL, options: Options): Promise<Record<string, un
     }
 
     request.on('socket', (socket) => socket.unref());
-    // A connection that was tried at several addresses fails with an empty message.
-    request.on('error', (error: NodeJS.ErrnoException) => fail(error.message || error.code || 'connection failed'));
+    request.on('error', (error) => fail(errorMessage(error)));
     request.on('response', (response) => {
       const status = response.statusCode ?? 0;
       if (post && (status === 400 || status === 429)) {
@@ -74,7 +72,7 @@ export function fetchJson(url: URL, options: Options): Promise<Record<string, un
           clearTimeout(timer);
           resolve(json);
         },
-        (error: unknown) => fail(messageOf(error)),
+        (error: unknown) => fail(errorMessage(error)),
       );
     });
     request.end(post?.form.toString());

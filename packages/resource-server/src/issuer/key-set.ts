@@ -1,4 +1,5 @@
-import { invalidToken, messageOf, unavailable } from '../errors.js';
+import { errorMessage } from '@keyturn/shared';
+import { invalidToken, unavailable } from '../errors.js';
 import type { PublicKey } from './public-key.js';
 import { backoff, pause, WaitingRoom } from './waiting.js';
 
@@ -130,7 +131,7 @@ export class KeySet {
         this.#finished = number;
       }
     } catch (error) {
-      this.problem = `The issuer's keys cannot be fetched. ${messageOf(error)}`;
+      this.problem = `The issuer's keys cannot be fetched. ${errorMessage(error)}`;
       this.#finished = number;
     }
     this.#room.notify();

@@ -1,6 +1,6 @@
-import { toErrorDescription } from '@keyturn/shared';
+import { errorMessage, toErrorDescription } from '@keyturn/shared';
 import * as oauth from 'oauth4webapi';
-import { type GuardError, invalidToken, messageOf, unavailable } from '../errors.js';
+import { type GuardError, invalidToken, unavailable } from '../errors.js';
 import type { Discovery } from '../issuer/discovery.js';
 import { FETCH_TIMEOUT_MS } from '../issuer/http.js';
 import type { Settings } from '../options.js';
@@ -163,5 +163,7 @@ function describe(error: unknown): string {
   const cause = error instanceof Error ? error.cause : undefined;
   if (cause instanceof Response) return `The issuer answered with status ${cause.status} and no usable body.`;
   // fetch() says only "fetch failed".
-  return error instanceof TypeError && cause ? `The issuer is out of reach: ${messageOf(cause)}` : messageOf(error);
+  return error instanceof TypeError && cause
+    ? `The issuer is out of reach: ${errorMessage(cause)}`
+    : errorMessage(error);
 }

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { type GuardError, invalidToken, isRefusal, messageOf, unavailable } from '../errors.js';
+import { errorMessage } from '@keyturn/shared';
+import { type GuardError, invalidToken, isRefusal, unavailable } from '../errors.js';
 import type { Principal } from '../principal.js';
 import { verifyBearer } from '../schemes/bearer.js';
 import type { Report } from '../status.js';
@@ -76,7 +77,7 @@ export class Sessions {
         this.#refresher.forget(session);
         throw this.#ended(jar);
       }
-      this.#report({ type: 'sign_in_failed', message: `A refresh failed. ${messageOf(error)}` });
+      this.#report({ type: 'sign_in_failed', message: `A refresh failed. ${errorMessage(error)}` });
       throw error;
     }
   }

@@ -1,5 +1,5 @@
-import { TRADE_METADATA_NAME } from '@keyturn/shared';
-import { GuardError, invalidToken, messageOf, unavailable } from '../errors.js';
+import { errorMessage, TRADE_METADATA_NAME } from '@keyturn/shared';
+import { GuardError, invalidToken, unavailable } from '../errors.js';
 import { basicAuthorization, FetchError, fetchJson } from '../issuer/http.js';
 import type { Issuer } from '../issuer/issuer.js';
 import type { Credentials } from '../options.js';
@@ -45,7 +45,7 @@ function verdictIn({ status, refusal }: FetchError): GuardError | undefined {
 }
 
 function explain(error: unknown): string {
-  if (!(error instanceof FetchError)) return messageOf(error);
+  if (!(error instanceof FetchError)) return errorMessage(error);
   if (error.status === 401) return 'The issuer refused the guard\'s "credentials".';
   return error.refusal.description ? `${error.message}. ${error.refusal.description}` : error.message;
 }

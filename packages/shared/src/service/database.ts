@@ -1,5 +1,5 @@
 import pg from 'pg';
-import { errorMessage } from './operator-error.js';
+import { errorMessage } from '../errors.js';
 
 /** The database cannot answer now. Callers get 503, and a retry may succeed. */
 export class DatabaseUnavailableError extends Error {

@@ -1,4 +1,5 @@
 // Process plumbing for both servers. The verifier library never loads it, since it needs pg.
+export { errorMessage } from '../errors.js';
 export * from './database.js';
 export * from './html.js';
 export * from './lifecycle.js';

@@ -2,7 +2,8 @@ import { once } from 'node:events';
 import type { Server } from 'node:http';
 import { isIPv6 } from 'node:net';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { errorCode, errorMessage, OperatorError } from './operator-error.js';
+import { errorMessage } from '../errors.js';
+import { errorCode, OperatorError } from './operator-error.js';
 
 const LULL_MS = 0.1;
 const MAX_LULL_WAIT_MS = 500;

@@ -1,7 +1,8 @@
 import { readdirSync } from 'node:fs';
 import pg from 'pg';
+import { errorMessage } from '../errors.js';
 import { DatabaseUnavailableError, type Queryable } from './database.js';
-import { errorMessage, OperatorError } from './operator-error.js';
+import { OperatorError } from './operator-error.js';
 
 const OLDEST_POSTGRES = 15;
 

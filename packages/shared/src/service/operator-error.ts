@@ -7,9 +7,3 @@ export class OperatorError extends Error {
 export function errorCode(error: unknown): string | undefined {
   return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
 }
-
-/** A failed connection to a name with several addresses is an AggregateError, whose own message is empty. */
-export function errorMessage(error: unknown): string {
-  if (error instanceof AggregateError && error.message === '') return errorMessage(error.errors[0]);
-  return error instanceof Error ? error.message : String(error);
-}

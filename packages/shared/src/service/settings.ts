@@ -1,4 +1,5 @@
-import { errorMessage, OperatorError } from './operator-error.js';
+import { errorMessage } from '../errors.js';
+import { OperatorError } from './operator-error.js';
 import { readTextFile } from './text.js';
 
 export type Environment = Record<string, string | undefined>;

@@ -1,5 +1,6 @@
 import { closeSync, openSync, readSync } from 'node:fs';
-import { errorCode, errorMessage, OperatorError } from './operator-error.js';
+import { errorMessage } from '../errors.js';
+import { errorCode, OperatorError } from './operator-error.js';
 
 const FILE_PROBLEMS: Record<string, string> = {
   ENOENT: 'there is no such file',

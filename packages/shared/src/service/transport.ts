@@ -2,8 +2,9 @@ import { createServer, type IncomingMessage, type Server, type ServerOptions, ST
 import { createServer as createTlsServer } from 'node:https';
 import type { Duplex } from 'node:stream';
 import { createSecureContext } from 'node:tls';
+import { errorMessage } from '../errors.js';
 import { arrivalOf, TrustedProxies } from '../proxies.js';
-import { errorCode, errorMessage, OperatorError } from './operator-error.js';
+import { errorCode, OperatorError } from './operator-error.js';
 import { booleanSetting, type Environment, listSetting, textSetting } from './settings.js';
 import { readTextFile, trimLines } from './text.js';
 
