@@ -67,6 +67,17 @@ describe('an OpenID Connect provider', () => {
     });
   });
 
+  test('is unavailable if its metadata or what it says of a person is over 1 MiB', async () => {
+    const padding = 'a'.repeat(1024 * 1024);
+    partner.person.name = padding;
+    expect((await arrive()).status).toBe(503);
+
+    const wordy = await startOpenIdProvider(auth, ['partner'], { discovery: { padding } });
+    onTestFinished(wordy.close);
+    await configure({ issuer: wordy.url });
+    expect((await leave(new Visitor(auth))).status).toBe(503);
+  });
+
   test('gets the secret in the body if it takes nothing else', async () => {
     const clients = [
       {
@@ -358,6 +369,14 @@ describe('presets', () => {
       expect((await arrive(undefined, 'GitHub')).status).toBe(503);
     },
   );
+
+  test('a profile may fill 1 MiB, and the log names that limit at one byte more', async () => {
+    const github = await imitate('github', '{"id":77}'.padEnd(1024 * 1024));
+    await signIn('GitHub');
+    github.profile += ' ';
+    expect((await arrive(undefined, 'GitHub')).status).toBe(503);
+    expect(auth.logLines.join()).toMatch(/github[^}]*larger than 1048576 bytes/);
+  });
 
   test('Google: a private account under a company address is not of that company', async () => {
     const google = await startOpenIdProvider(auth, ['partner'], { conformIdTokenClaims: false });

@@ -244,11 +244,18 @@ describe.each(frameworks)('$name', (framework) => {
     test('keeps the cookie through an outage, and clears it when the grant has ended', async () => {
       const { provider, app, visitor } = await signedIn(PATIENT);
       advance(700);
-      for (const outage of [(res) => sendJson(res, {}, 503), (res) => res.destroy(), (res) => res.end('<html>')]) {
+      const huge = (res) => sendJson(res, { error: 'invalid_grant', padding: 'a'.repeat(1024 * 1024) }, 400);
+      for (const outage of [
+        (res) => sendJson(res, {}, 503),
+        (res) => res.destroy(),
+        (res) => res.end('<html>'),
+        huge,
+      ]) {
         provider.override.token = outage;
         expect(await visitor.send()).toMatchObject({ status: 503, set: [], headers: { 'retry-after': '2' } });
       }
-      expect(app.failures).toHaveLength(3);
+      expect(app.failures).toHaveLength(4);
+      expect(app.failures[3]).toContain('larger than 1048576 bytes');
       provider.override = {};
       expect(await visitor.status()).toBe(200);
 

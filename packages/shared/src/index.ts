@@ -7,4 +7,5 @@ export * from './errors.js';
 export * from './feed.js';
 export * from './gather.js';
 export * from './proxies.js';
+export * from './replies.js';
 export * from './scopes.js';

@@ -1,6 +1,6 @@
 import { request as http, type IncomingMessage } from 'node:http';
 import { request as https } from 'node:https';
-import { errorMessage, toErrorDescription } from '@keyturn/shared';
+import { errorMessage, MAX_REPLY_BYTES, readReply, toErrorDescription } from '@keyturn/shared';
 import type { Credentials } from '../options.js';
 import { isRecord, isText } from '../shapes.js';
 
@@ -41,7 +41,7 @@ export function basicAuthorization({ name, secret }: Credentials): string {
  * poll made with fetch() would keep the process alive.
  */
 export function fetchJson(url: URL, options: Options): Promise<Record<string, unknown>> {
-  const { signal, post, keepAlive, timeoutMs = FETCH_TIMEOUT_MS, maxBytes = 1024 * 1024 } = options;
+  const { signal, post, keepAlive, timeoutMs = FETCH_TIMEOUT_MS, maxBytes = MAX_REPLY_BYTES } = options;
   const headers = {
     accept: 'application/json',
     'user-agent': 'keyturn-resource-server',
@@ -94,17 +94,11 @@ async function readRefusal(response: IncomingMessage): Promise<Refusal> {
 }
 
 async function readObject(body: AsyncIterable<Buffer>, maxBytes: number): Promise<Record<string, unknown>> {
-  const chunks: Buffer[] = [];
-  let size = 0;
-  for await (const chunk of body) {
-    size += chunk.length;
-    if (size > maxBytes) throw new Error(`the reply is larger than ${maxBytes} bytes`);
-    chunks.push(chunk);
-  }
+  const bytes = await readReply(body, maxBytes);
   let json: unknown;
   try {
     // TextDecoder drops the byte order mark that a key set saved on Windows may have.
-    json = JSON.parse(new TextDecoder().decode(Buffer.concat(chunks)));
+    json = JSON.parse(new TextDecoder().decode(bytes));
   } catch {
     throw new Error('the reply is not JSON in UTF-8');
   }

@@ -1,4 +1,4 @@
-import { errorMessage, toErrorDescription } from '@keyturn/shared';
+import { cappedFetch, errorMessage, toErrorDescription } from '@keyturn/shared';
 import * as oauth from 'oauth4webapi';
 import { type GuardError, invalidToken, unavailable } from '../errors.js';
 import type { Discovery } from '../issuer/discovery.js';
@@ -146,7 +146,11 @@ export class Protocol {
 
 // Discovery has already refused http endpoints, unless the issuer itself is reached by http.
 function transport(): oauth.TokenEndpointRequestOptions {
-  return { signal: AbortSignal.timeout(FETCH_TIMEOUT_MS), [oauth.allowInsecureRequests]: true };
+  return {
+    signal: AbortSignal.timeout(FETCH_TIMEOUT_MS),
+    [oauth.allowInsecureRequests]: true,
+    [oauth.customFetch]: cappedFetch,
+  };
 }
 
 function tokensOf(reply: oauth.TokenEndpointResponse): Tokens {

@@ -1,4 +1,4 @@
-import { errorMessage } from '@keyturn/shared/service';
+import { cappedFetch, errorMessage } from '@keyturn/shared';
 import * as openid from 'openid-client';
 import { z } from 'zod';
 import { OAuthError } from '../../oauth-error.js';
@@ -161,12 +161,14 @@ export class Upstream {
     if (issuer !== undefined) {
       return openid.discovery(new URL(issuer), client_id, undefined, authentication, {
         timeout: TIMEOUT_SECONDS,
+        [openid.customFetch]: cappedFetch,
         execute: [...execute, openid.enableNonRepudiationChecks],
       });
     }
     const server = { issuer: new URL(authorization_endpoint).origin, authorization_endpoint, token_endpoint };
     const configuration = new openid.Configuration(server, client_id, undefined, authentication);
     configuration.timeout = TIMEOUT_SECONDS;
+    configuration[openid.customFetch] = cappedFetch;
     for (const step of execute) step(configuration);
     return configuration;
   }
