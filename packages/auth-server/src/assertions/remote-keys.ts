@@ -1,17 +1,17 @@
-import { Readable } from 'node:stream';
 import { errorMessage } from '@keyturn/shared/service';
 import type { JWK } from 'jose';
 import { LRUCache } from 'lru-cache';
-import getRawBody from 'raw-body';
 import { z } from 'zod';
 import { secureUrlField } from '../admin/fields.js';
+import { fetchJson } from '../fetch-json.js';
 import { ProviderUnavailableError } from '../providers/errors.js';
 import { type Clock, MINUTE, SECOND } from '../time.js';
 
 const FRESH_MS = 5 * MINUTE;
 /** Tokens with made-up key ids cause no more fetches than this. */
 const SPACING_MS = 5 * SECOND;
-const MAX_BYTES = 1024 * 1024;
+const MAX_CACHED_SETS = 1000;
+const MAX_CACHED_CHARACTERS = 8_000_000;
 
 /** An operator's setting, never something that a caller supplies. */
 export type KeyLocation = { jwksUri: string } | { issuer: string };
@@ -22,14 +22,35 @@ const keySet = z.object({
     .min(1)
     .max(1000),
 });
+const text = z.string().optional();
+/** Only what decides a signature check is kept: other members could take far more memory than their length shows. */
+const usableKey = z.object({
+  kty: z.string(),
+  kid: text,
+  alg: text,
+  use: text,
+  key_ops: z.array(z.string()).optional(),
+  crv: text,
+  x: text,
+  y: text,
+  n: text,
+  e: text,
+  // So that a key whose private half is published verifies nothing.
+  d: text,
+});
 const metadata = z.object({ issuer: z.string(), jwks_uri: secureUrlField });
 
 type Fetched = { at: number; keys: Promise<JWK[]> };
+type Entry = { latest: Fetched; good?: { at: number; keys: JWK[] } };
 
 /** The published keys of clients and of workloads' platforms. */
 export class RemoteKeys {
   readonly #clock: Clock;
-  readonly #cache = new LRUCache<string, { latest: Fetched; good?: { at: number; keys: JWK[] } }>({ max: 1000 });
+  readonly #cache = new LRUCache<string, Entry>({
+    max: MAX_CACHED_SETS,
+    maxSize: MAX_CACHED_CHARACTERS,
+    sizeCalculation: ({ good }) => JSON.stringify(good?.keys ?? []).length,
+  });
 
   constructor(clock: Clock) {
     this.#clock = clock;
@@ -54,8 +75,9 @@ export class RemoteKeys {
 
 async function fetchKeys(location: KeyLocation): Promise<JWK[]> {
   try {
-    return keySet.parse(await fetchJson('jwksUri' in location ? location.jwksUri : await discover(location.issuer)))
-      .keys;
+    const url = 'jwksUri' in location ? location.jwksUri : await discover(location.issuer);
+    // RFC 7517 section 5: a key that cannot be used does not spoil its set.
+    return keySet.parse(await fetchJson(url)).keys.flatMap((key) => usableKey.safeParse(key).data ?? []);
   } catch (error) {
     const reason =
       error instanceof z.ZodError
@@ -69,15 +91,4 @@ async function discover(issuer: string): Promise<string> {
   const found = metadata.parse(await fetchJson(`${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`));
   if (found.issuer !== issuer) throw new Error('its metadata names another issuer');
   return found.jwks_uri;
-}
-
-export async function fetchJson(url: string): Promise<unknown> {
-  const response = await fetch(url, { redirect: 'error', signal: AbortSignal.timeout(5 * SECOND) });
-  const body = response.body && Readable.from(response.body, { objectMode: false });
-  try {
-    if (!response.ok || body === null) throw new Error(`${url} answered ${response.status}`);
-    return JSON.parse(await getRawBody(body, { limit: MAX_BYTES, encoding: 'utf8' }));
-  } finally {
-    body?.on('error', () => {}).destroy();
-  }
 }

@@ -24,7 +24,11 @@ export type Verified = { claims: JWTPayload & { exp: number } };
 /** `problem` is given only when the signature is good, so it tells a stranger nothing. */
 export type Refused = { problem?: string };
 
-const resolvers = new LRUCache<string, ReturnType<typeof createLocalJWKSet>>({ max: 10_000 });
+const resolvers = new LRUCache<string, ReturnType<typeof createLocalJWKSet>>({
+  max: 10_000,
+  maxSize: 4_000_000,
+  sizeCalculation: (_, keyAsJson) => keyAsJson.length,
+});
 
 export function peekAssertion(assertion: string): Unverified | undefined {
   if (assertion.length > MAX_TOKEN_LENGTH || !isCanonical(assertion)) return undefined;

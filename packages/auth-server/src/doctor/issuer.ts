@@ -1,6 +1,6 @@
 import { errorMessage } from '@keyturn/shared/service';
 import { z } from 'zod';
-import { fetchJson } from '../assertions/remote-keys.js';
+import { fetchJson } from '../fetch-json.js';
 import { endpointUrl, PATHS } from '../protocol/endpoint.js';
 import { type Finding, failed, ok } from './finding.js';
 
