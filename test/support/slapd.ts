@@ -51,8 +51,15 @@ export async function startSlapd() {
     ...[`TLSCertificateFile ${certFile}`, `TLSCertificateKeyFile ${keyFile}`],
     // Like Active Directory, it lets a bind with a name and no password succeed.
     'allow bind_anon_dn',
-    ...['database mdb', `suffix ${SUFFIX}`, `directory ${folder}/data`, 'dbnosync', 'overlay ppolicy'],
-    ...[`rootdn ${MANAGER}`, 'rootpw manager', `limits dn.exact=cn=limited,${SUFFIX} size=2`],
+    ...[
+      'database mdb',
+      `suffix ${SUFFIX}`,
+      `directory ${folder}/data`,
+      'dbnosync',
+      'maxsize 100000000',
+      'overlay ppolicy',
+    ],
+    ...[`rootdn ${MANAGER}`, 'rootpw manager', `limits dn.exact=cn=limited,${SUFFIX} size=2`, 'sizelimit unlimited'],
     'access to attrs=userPassword by * auth',
     'access to * by users read by * auth',
   ];
@@ -65,7 +72,9 @@ export async function startSlapd() {
   await server.printed(/slapd starting/);
 
   function change(dn: string, changetype: string, rest: string[] = []) {
-    const input = [...lines({ dn }), `changetype: ${changetype}`, ...rest, ''].join('\n');
+    modify([...lines({ dn }), `changetype: ${changetype}`, ...rest, ''].join('\n'));
+  }
+  function modify(input: string) {
     const args = ['-x', '-M', '-H', url, '-D', MANAGER, '-w', 'manager'];
     execFileSync('ldapmodify', args, { input, stdio: 'pipe' });
   }
@@ -91,6 +100,14 @@ export async function startSlapd() {
     certificates,
     add,
     addGroup,
+    /** That many groups with one member, in a new unit. Returns the unit's DN. */
+    addGroups(ou: string, count: number, member: string) {
+      addUnit(ou);
+      const group = (cn: string) =>
+        `dn: cn=${cn},ou=${ou},${SUFFIX}\nchangetype: add\n${lines({ objectClass: 'groupOfNames', cn, member }).join('\n')}\n`;
+      modify(Array.from({ length: count }, (_, index) => group(`g${index}`)).join('\n'));
+      return `ou=${ou},${SUFFIX}`;
+    },
     /** A person with `PASSWORD`, by default under a new name and in the group `editors`. */
     addPerson(
       { uid = `person-${randomBytes(4).toString('hex')}`, ...rest }: Attributes = {},

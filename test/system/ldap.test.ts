@@ -158,6 +158,16 @@ describe('signing in', () => {
     expect(await auth.refresh(tokens.refresh_token, {}, 'web')).toMatchObject(UNAVAILABLE);
   });
 
+  test('reads 10,000 groups, and names that limit at one more', async () => {
+    const { uid, dn } = slapd.addPerson();
+    const group_base = slapd.addGroups('many', 10_000, dn);
+    await configure({ group_base, allow: 'everyone' });
+    expect((await auth.signIn(uid, { scope: 'contacts:read' })).status).toBe(200);
+    slapd.add(`cn=last,${group_base}`, { objectClass: 'groupOfNames', cn: 'last', member: dn });
+    expect(await auth.signIn(uid, { scope: 'contacts:read' })).toMatchObject(UNAVAILABLE);
+    expect(auth.logLines.join()).toContain('more than 10000 groups');
+  });
+
   test('follows no referral', async () => {
     const elsewhere = await startProxy({ host: '127.0.0.1', port: slapd.port });
     const dn = `ou=away,${PEOPLE}`;

@@ -23,6 +23,8 @@ import { isDisabled, rawValues, STATUS_ATTRIBUTES, textValues } from './entry.js
 /** After a question that got no answer, so that those who queued behind it need not each wait as long. */
 const PAUSE_MS = 2 * SECOND;
 
+const MAX_GROUPS = 10_000;
+
 /** Besides a wrong password: an account that is locked, inactive, or has no password. */
 const BIND_REFUSALS = [
   InvalidCredentialsError,
@@ -140,8 +142,17 @@ export class Directory {
     const filter = this.#schema.group_filter.replace(/\{(dn|username)\}/g, (_, name) =>
       Filter.escape(name === 'dn' ? dn : username),
     );
-    const { searchEntries } = await client.search(group_base, { filter, attributes: ['cn'], paged: { pageSize: 500 } });
-    return searchEntries.flatMap((group) => textValues(group, 'cn').slice(0, 1)).sort();
+    const pages = client.searchPaginated(group_base, { filter, attributes: ['cn'], paged: { pageSize: 500 } });
+    const names: string[] = [];
+    let found = 0;
+    for await (const { searchEntries } of pages) {
+      found += searchEntries.length;
+      // Part of the list would give the person other roles than the whole.
+      if (found > MAX_GROUPS)
+        throw new Error(`${dn} is in more than ${MAX_GROUPS} groups; narrow group_base or group_filter`);
+      names.push(...searchEntries.flatMap((group) => textValues(group, 'cn').slice(0, 1)));
+    }
+    return names.sort();
   }
 
   async #connected<T>(work: (client: Client) => Promise<T>): Promise<T> {
