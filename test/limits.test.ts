@@ -12,11 +12,12 @@ import { readRulesFile } from '../packages/resource-server/src/gate/rules-file.j
 import { startGate } from '../packages/resource-server/src/gate/server.js';
 import { EDITOR, startFixture } from '../packages/resource-server/test/contacts-fixture.js';
 import { AuthServer, basic, CONTACTS } from './support/auth-server.js';
+import { Certificates } from './support/certificates.js';
 import { send } from './support/fuzz/requests.js';
 import { temporaryFolder } from './support/processes.js';
 
 const auth = await AuthServer.start({
-  env: { KEYTURN_REGISTRATION: 'open', KEYTURN_REGISTRATION_SCOPE: 'contacts:read' },
+  env: { KEYTURN_METRICS_PORT: '0', KEYTURN_REGISTRATION: 'open', KEYTURN_REGISTRATION_SCOPE: 'contacts:read' },
 });
 const contacts = await startFixture();
 const gate = await startGate(
@@ -37,6 +38,18 @@ test.for([
     send(portOf(server), { method: 'GET', target: '/healthz', headers: { padding: 'a'.repeat(size) }, body: '' });
   expect((await ask(limit - 100)).status).toBe(200);
   expect(await ask(limit)).toMatchObject({ status: 431, text: expect.stringContaining(`${limit} bytes`) });
+});
+
+test('the metrics port has the same limit on headers', async () => {
+  const ask = (size: number) =>
+    send(auth.server.metricsPort, {
+      method: 'GET',
+      target: '/metrics',
+      headers: { padding: 'a'.repeat(size) },
+      body: '',
+    });
+  expect((await ask(65_436)).status).toBe(200);
+  expect(await ask(65_536)).toMatchObject({ status: 431, text: expect.stringContaining('65536 bytes') });
 });
 
 const FORM = { 'content-type': 'application/x-www-form-urlencoded', authorization: basic('reports') };
@@ -80,6 +93,20 @@ test.for([
   await once(socket, 'connect');
   socket.write(sent);
   expect(await text(socket)).toMatch(answer);
+});
+
+test('a TLS handshake that stalls is cut off when headers would be', async () => {
+  const certificates = new Certificates();
+  onTestFinished(() => certificates.close());
+  const { cert, key } = certificates.server();
+  const limits = { maxHeaderSize: 1000, headersTimeout: 50, requestTimeout: 50 };
+  const server = createTransportServer({ tls: { cert, key } }, limits, false);
+  onTestFinished(() => closeServer(server));
+  const failures = [];
+  server.on('tlsClientError', ({ code }, socket) => failures.push({ code, timeout: socket.timeout }));
+  const socket = connect(await listen(server, '127.0.0.1', 0, 'TEST'), '127.0.0.1');
+  expect(await text(socket)).toBe('');
+  expect(failures).toEqual([{ code: 'ERR_TLS_HANDSHAKE_TIMEOUT', timeout: 50 }]);
 });
 
 test("a token's claims may nest 64 levels at a guard", async () => {

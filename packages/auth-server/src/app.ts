@@ -63,10 +63,20 @@ export async function startServer(config: Config, log: Logger, clock: Clock = Da
     const replica = new Replica({ ...installation, db: watch }, policy);
     await replica.sync();
 
-    const metrics =
+    const metrics = config.metrics && (await import('./metrics/metrics.js')).createMetrics(installation, replica);
+    // A port of its own, which no proxy of the public one exposes by accident.
+    const scraped =
       config.metrics &&
-      (await (await import('./metrics/metrics.js')).startMetrics(config.metrics, installation, replica));
-    if (metrics) cleanUps.push(metrics.close);
+      (await openListener(
+        { host: config.metrics.host, transport: { tls: undefined } },
+        config.metrics.port,
+        'KEYTURN_METRICS',
+        false,
+      ));
+    if (metrics && scraped) {
+      scraped.serve(metrics.handler);
+      cleanUps.push(scraped.close);
+    }
 
     const { handler, jobs, flush } = wire({
       config,
@@ -87,7 +97,7 @@ export async function startServer(config: Config, log: Logger, clock: Clock = Da
       port: main.port,
       installation,
       replica,
-      metricsPort: metrics?.port,
+      metricsPort: scraped?.port,
       drain: () => draining.abort(),
       close,
     };

@@ -5,8 +5,8 @@ import { DatabaseUnavailableError } from '@keyturn/shared/service';
 import type { Context } from 'koa';
 import type { Logger } from 'pino';
 import { OAuthError, unavailable } from '../oauth-error.js';
+import { isOutage } from '../outage.js';
 import type { Reply } from '../protocol/endpoint.js';
-import { ProviderUnavailableError } from '../providers/errors.js';
 import { SECOND } from '../time.js';
 
 export const REQUEST_ID = 'X-Request-Id';
@@ -62,10 +62,6 @@ export function failureReporter(log: Logger): ReportFailure {
     );
     return new OAuthError('server_error', 'The server failed. Its log says why.', { status: 500 });
   };
-}
-
-export function isOutage(error: unknown): error is Error {
-  return error instanceof DatabaseUnavailableError || error instanceof ProviderUnavailableError;
 }
 
 export function labelOf(ctx: Context): RequestLabel {

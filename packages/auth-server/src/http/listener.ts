@@ -1,6 +1,5 @@
 import type { RequestListener } from 'node:http';
-import { closeServer, createTransportServer, listen } from '@keyturn/shared/service';
-import type { Config } from '../config.js';
+import { closeServer, createTransportServer, listen, type Transport } from '@keyturn/shared/service';
 import { SECOND } from '../time.js';
 
 const LIMITS = {
@@ -21,7 +20,7 @@ export type Listener = {
 };
 
 export async function openListener(
-  { transport, host }: Config,
+  { transport, host }: { transport: Pick<Transport, 'tls'>; host: string },
   port: number,
   settingsPrefix: string,
   askForCertificate: boolean,

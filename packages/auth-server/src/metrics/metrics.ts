@@ -1,10 +1,9 @@
-import { createServer } from 'node:http';
-import { closeServer, listen } from '@keyturn/shared/service';
+import type { RequestListener } from 'node:http';
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client';
-import { isOutage } from '../http/errors.js';
 import type { Installation } from '../installation/change.js';
 import { activePairs, type KeyPair, type KeyTimeline, switchTime } from '../keys/lifecycle.js';
 import { OAuthError } from '../oauth-error.js';
+import { isOutage } from '../outage.js';
 import type { Endpoint } from '../protocol/endpoint.js';
 import type { Params } from '../protocol/params.js';
 import type { Replica } from '../replica/replica.js';
@@ -12,22 +11,17 @@ import { SECOND } from '../time.js';
 
 /** No label's value comes from a caller, so their number is bounded. */
 export type Metrics = {
-  port: number;
+  /** Serves /metrics. */
+  handler: RequestListener;
   /** `route` is a route's pattern. */
   observeRequest(route: string, status: number, seconds: number): void;
   /** Wraps an endpoint that issues tokens. `grantOf` names a request's grant type, if it is a known one. */
   countTokens(endpoint: Endpoint, grantOf: (params: Params) => string | undefined): Endpoint;
-  close(): Promise<void>;
 };
 
 type Sample = [labels: Record<string, string>, value: number];
 
-/** Serves /metrics on a port of its own, which no proxy of the public one exposes by accident. */
-export async function startMetrics(
-  address: { host: string; port: number },
-  { db, clock }: Installation,
-  replica: Replica,
-): Promise<Metrics> {
+export function createMetrics({ db, clock }: Installation, replica: Replica): Metrics {
   const register = new Registry();
   const registers = [register];
   collectDefaultMetrics({ register });
@@ -78,16 +72,14 @@ export async function startMetrics(
     registers,
   });
 
-  const server = createServer((request, response) => {
-    if (request.url?.split('?')[0] !== '/metrics') return void response.writeHead(404).end();
-    register.metrics().then(
-      (text) => response.writeHead(200, { 'Content-Type': register.contentType }).end(text),
-      () => response.writeHead(500).end(),
-    );
-  });
-
   return {
-    port: await listen(server, address.host, address.port, 'KEYTURN_METRICS'),
+    handler(request, response) {
+      if (request.url?.split('?')[0] !== '/metrics') return void response.writeHead(404).end();
+      register.metrics().then(
+        (text) => response.writeHead(200, { 'Content-Type': register.contentType }).end(text),
+        () => response.writeHead(500).end(),
+      );
+    },
     observeRequest: (route, status, seconds) =>
       durations.observe({ route, status: `${Math.floor(status / 100)}xx` }, seconds),
     countTokens: (endpoint, grantOf) => ({
@@ -104,7 +96,6 @@ export async function startMetrics(
         }
       },
     }),
-    close: () => closeServer(server),
   };
 }
 

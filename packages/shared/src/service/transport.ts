@@ -41,8 +41,16 @@ export function readTransport(env: Environment, prefix: string): Transport {
 type Limits = ServerOptions & { maxHeaderSize: number; headersTimeout: number; requestTimeout: number };
 
 /** A certificate that is asked for is never required or judged in the handshake: a self-signed one can bind a token. */
-export function createTransportServer({ tls }: Transport, limits: Limits, askForCertificate: boolean): Server {
-  const handshake = { handshakeTimeout: 10_000, requestCert: askForCertificate, rejectUnauthorized: false };
+export function createTransportServer(
+  { tls }: Pick<Transport, 'tls'>,
+  limits: Limits,
+  askForCertificate: boolean,
+): Server {
+  const handshake = {
+    handshakeTimeout: limits.headersTimeout,
+    requestCert: askForCertificate,
+    rejectUnauthorized: false,
+  };
   const server: Server =
     tls === undefined ? createServer(limits) : createTlsServer({ ...limits, ...tls, ...handshake });
   return server.on('clientError', (error, socket) => refuseUnread(errorCode(error) ?? '', socket, limits));

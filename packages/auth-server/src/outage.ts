@@ -1,0 +1,7 @@
+import { DatabaseUnavailableError } from '@keyturn/shared/service';
+import { ProviderUnavailableError } from './providers/errors.js';
+
+/** A service that the request needs gave no answer, so the caller gets 503. */
+export function isOutage(error: unknown): error is Error {
+  return error instanceof DatabaseUnavailableError || error instanceof ProviderUnavailableError;
+}
