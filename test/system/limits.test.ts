@@ -9,6 +9,7 @@ import { AuthServer, basic, CONTACTS, form } from '../support/auth-server.js';
 import { createDatabase } from '../support/database.js';
 import { send } from '../support/fuzz/requests.js';
 import { environment, freePort, repository, start, temporaryFolder } from '../support/processes.js';
+import { documentServer, newKey } from '../support/proofs.js';
 
 // The built programs, each under a cap on its heap. A process that passes the cap dies, and fails its test.
 
@@ -31,6 +32,9 @@ const lines = (count: number, line: (index: number) => string) =>
   Array.from({ length: count }, (_, index) => line(index)).join('');
 const client = (index: number) =>
   `  - client_id: c${index}\n    grant_types: [client_credentials]\n    scope: contacts:read\n`;
+
+const fields = (first: number, count: number) => lines(count, (index) => `"${(first + index).toString(36)}_":0,`);
+const ROLES = Array.from({ length: 100 }, (_, index) => (index + 36).toString(36));
 
 const COMMANDS = {
   setup: (path) => capped(512, 'keyturn', ['apply', path, '--dry-run']),
@@ -59,8 +63,50 @@ test.for([
   ['users', 'of too many bytes', () => 'a'.repeat(64 * MIB + 1), 'limit of 67108864 bytes'],
   ['users', 'of too many rows', () => `username\n${'a\n'.repeat(30 * MIB)}`, 'more than 250000 users'],
   ['users', 'of one long row', () => `username\n${','.repeat(63 * MIB)}`, 'more than 100000 characters'],
-  ['users', 'of open brackets', () => `{"users":${'['.repeat(63 * MIB)}`, 'more than 250000 users'],
+  ['users', 'of open brackets', () => `{"users":${'['.repeat(63 * MIB)}`, 'more than 100000 characters'],
   ['users', 'of tiny values', () => `{"users":[${'1,'.repeat(31 * MIB)}1]}`, 'more than 250000 users'],
+  [
+    'users',
+    'of one long list of roles',
+    () => `[{"username":"a","roles":"${'a,'.repeat(30 * MIB)}"}]`,
+    'more than 100000 characters',
+  ],
+  [
+    'users',
+    'of one user with millions of fields',
+    () => `[{${fields(0, 5_000_000)}"username":"a"}]`,
+    'more than 100000 characters',
+  ],
+  [
+    'users',
+    'of millions of fields beside the users',
+    () => `{${fields(0, 5_000_000)}"users":[]}`,
+    'more than 4000000 characters',
+  ],
+  [
+    'users',
+    'of millions of objects, spread over its users',
+    () => `[${lines(700, () => `{"name":[${'{},'.repeat(30_000)}{}]},`)}{}]`,
+    'name: must be text',
+  ],
+  [
+    'users',
+    'of one row of empty cells over many lines',
+    () => `username\n${`"\n"${','.repeat(99_000)}`.repeat(660)}`,
+    'Row ',
+  ],
+  [
+    'users',
+    'of too many roles',
+    () => `username,roles\n${lines(200_000, (index) => `u${index},${ROLES.slice(0, 100).join(';')}\n`)}`,
+    'more than 4000000 roles',
+  ],
+  [
+    'users',
+    'of millions of wrong roles',
+    () => `[${lines(8_000, () => `{"roles":[${'1,'.repeat(499)}1]},`)}{}]`,
+    'and 496 more',
+  ],
   ['key', 'of too many bytes', () => 'a'.repeat(MIB + 1), 'limit of'],
   [
     'backup',
@@ -89,6 +135,45 @@ test('a users file at its limit is read', async () => {
   const { code, stderr } = await COMMANDS.users(saved(`username,name,email,password_hash\n${lines(250_000, row)}`))
     .ended;
   expect(code, stderr.slice(-2000)).toBe(0);
+});
+
+test.for([
+  [
+    'CSV',
+    (users) => `username,roles\n${users.map(({ username, roles }) => `${username},${roles.join(';')}\n`).join('')}`,
+  ],
+  ['JSON', JSON.stringify],
+])('a users file in %s with as many users, roles and bytes as it may have is read', async ([, write]) => {
+  // One letter beyond Latin-1 doubles the memory of a text.
+  const users = Array.from({ length: 250_000 }, (_, user) => ({
+    username: `ł${user}`,
+    roles: Array.from({ length: 16 }, (_, role) => `ł${user * 16 + role}`.padEnd(10, 'a')),
+  }));
+  const { code, stderr } = await COMMANDS.users(saved(write(users))).ended;
+  expect(code, stderr.slice(-2000)).toBe(0);
+});
+
+test.for([
+  [150, 'one long key', { n: 'a'.repeat(1_000_000) }],
+  [20, 'a key with countless members', { more: Array(330_000).fill({}) }],
+])('under 128 MiB the auth server takes assertions of %i clients that each publish %s', async ([count, , padding]) => {
+  const [key, site, port] = [await newKey(), await documentServer(), await freePort()];
+  const clients = Array.from({ length: count }, (_, index) => {
+    const client_id = `signer${index}`;
+    site.documents[`/${index}`] = { keys: [{ ...key.jwk, ...padding, kid: client_id }] };
+    const proof = { token_endpoint_auth_method: 'private_key_jwt', jwks_uri: `${site.url}/${index}` };
+    return { client_id, ...proof, grant_types: ['client_credentials'], scope: 'contacts:read' };
+  });
+  await auth.apply({ clients });
+  capped(128, 'keyturn', ['serve'], { KEYTURN_PORT: String(port) });
+  const ready = () => fetch(`http://127.0.0.1:${port}/readyz`).then(({ status }) => status, String);
+  await expect.poll(ready, { timeout: 120_000 }).toBe(200);
+
+  for (const { client_id } of clients) {
+    const proof = await key.assertion(auth, client_id, { exp: Math.floor(Date.now() / 1000) + 60 }, { kid: client_id });
+    const body = form({ grant_type: 'client_credentials', ...proof });
+    expect((await fetch(`http://127.0.0.1:${port}/token`, { method: 'POST', body })).status).toBe(200);
+  }
 });
 
 test('under 128 MiB each server ends 500 stalled requests of the largest size, and serves others meanwhile', async () => {

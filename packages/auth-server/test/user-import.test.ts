@@ -4,8 +4,10 @@ import fc from 'fast-check';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { AuthServer, SETUP, TESTER } from '../../../test/support/auth-server.js';
 import { temporaryFolder } from '../../../test/support/processes.js';
+import { parseJson } from '../src/json.js';
 import { readCsv } from '../src/user-import/csv.js';
 import { importUsers } from '../src/user-import/import.js';
+import { readJson } from '../src/user-import/json.js';
 import { readUserFile } from '../src/user-import/read.js';
 import { checkRows } from '../src/user-import/rows.js';
 import { users } from '../src/users/manage.js';
@@ -200,6 +202,9 @@ describe('a file', () => {
     ['username,login\nann,ann', 'two columns hold username'],
     ['username,password\nann,x\nbob,"secret', 'Row 3: a quote is not closed'],
     ['[{"username": "ann",\n"password": "secret",}]', 'not valid JSON, at line 2'],
+    ['{"users": [\n{},\n{}],\n"password": "secret",}', 'not valid JSON, at line 4'],
+    ['[{"username": "ann"},]', 'not valid JSON'],
+    ['[ ]', 'holds no users'],
     ['{"people": []}', 'must be a list of users'],
     ['PK\x03\x04', 'Save it as CSV'],
   ])('%j is refused with the cause', (content, message) => {
@@ -211,8 +216,32 @@ describe('a file', () => {
     expect(() => parse(`username\n${','.repeat(100_001)}`)).toThrow('Line 2 has more than 100000');
     expect(() => parse(`username${'\na'.repeat(500_001)}`)).toThrow('more than 250000 users');
     expect(() => parse(`[{}${',0'.repeat(250_000)}]`)).toThrow('more than 250000 users');
-    const deep = `${'['.repeat(50_000)}${']'.repeat(50_000)}`;
+    const deep = `${'['.repeat(49_000)}${']'.repeat(49_000)}`;
     expect(parse(`[{"username": "ann", "disabled": ${deep}}]`)).toEqual(['user 1: disabled: must be true or false']);
+  });
+
+  test('of JSON may have 100,000 characters in a user, and 4,000,000 beside the users', () => {
+    const user = (length) => `${'{"username":"ann"'.padEnd(length - 1)}}`;
+    expect(parse(`[${user(100_000)}]`)).toMatchObject([{ username: 'ann' }]);
+    expect(() => parse(`[{},\n${user(100_001)}]`)).toThrow('User 2, from line 2, has more than 100000 characters');
+    const wrapped = (length) => `${'{"users":[]'.padEnd(length - 1).replace('[]', `[${user(20)}]`)}}`;
+    expect(parse(wrapped(4_000_000))).toMatchObject([{ username: 'ann' }]);
+    expect(() => parse(wrapped(4_000_001))).toThrow('more than 4000000 characters');
+  });
+
+  test('of any JSON is cut into the users that JSON.parse finds, or refused as it is by that', () => {
+    const name = fc.string({ unit: fc.constantFrom(...'a"\\,:[]{} '), maxLength: 5 });
+    const other = fc.oneof(fc.jsonValue({ maxDepth: 2 }), fc.constantFrom('users', { users: [1] }));
+    const list = fc.array(fc.record({ username: name, other }), { minLength: 1, maxLength: 4 });
+    const document = fc.oneof(list, fc.record({ before: other, users: list, after: other }));
+    const property = fc.property(document, fc.nat(2), fc.nat(), (json, indent, cut) => {
+      const text = JSON.stringify(json, null, indent);
+      const names = (json.users ?? json).map(({ username }) => ({ username }));
+      expect(readJson(text).rows.map(({ values }) => values)).toEqual(names);
+      const damaged = text.slice(0, cut % text.length) + text.slice((cut % text.length) + 1);
+      if (parseJson(damaged) === undefined) expect(() => readJson(damaged)).toThrow('not valid JSON');
+    });
+    fc.assert(property, { seed: 7, numRuns: 500 });
   });
 
   test('of any cells, written as a spreadsheet does, is read back with its row numbers', () => {
@@ -257,6 +286,18 @@ describe('an import', () => {
       'Nothing was imported.',
     ]);
     expect(await count()).toBe(1);
+  });
+
+  test('names the first 100 bad rows and 5 problems of each, and counts the rest', async () => {
+    await load('username\ntaken');
+    const bad = Array(150).fill({ username: 'ann', roles: [1, 2, 3, 4, 5, 6, 7] });
+    const lines = (await load(JSON.stringify([{ username: 'taken' }, ...bad])).catch(String)).split('\n');
+    expect(lines[0]).toContain('user 1: this user exists already');
+    expect(lines.slice(99)).toEqual([
+      expect.stringMatching(/^user 100: (roles\[[0-4]\]: [^;]+; ){5}and 2 more$/),
+      '... and 51 more.',
+      'Nothing was imported.',
+    ]);
   });
 
   test('stores none if a name in a late batch is taken while it runs', async () => {

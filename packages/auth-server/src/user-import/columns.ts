@@ -29,6 +29,15 @@ export function fieldOf(heading: string): string | undefined {
   );
 }
 
+export function holdsList(field: string): boolean {
+  return field === 'roles' || field === 'groups';
+}
+
+/** Roles or groups that are given as one text. */
+export function namesIn(text: string): string[] {
+  return text.split(/[,;|\n]/).filter((name) => name.trim() !== '');
+}
+
 /** One user as a file has them, by field. */
 export type Row = {
   /** Such as `row 7`, as a spreadsheet numbers them. */
@@ -39,7 +48,9 @@ export type Row = {
 
 export type UserFile = { rows: Row[]; notes: string[] };
 
+export const MAX_NOTED_COLUMNS = 30;
+
 export function ignoredNote(headings: Iterable<string>): string[] {
-  const names = [...headings].slice(0, 30).map((heading) => heading.slice(0, 40));
+  const names = [...headings].slice(0, MAX_NOTED_COLUMNS).map((heading) => heading.slice(0, 40));
   return names.length === 0 ? [] : [`These columns are not imported: ${names.join(', ')}.`];
 }

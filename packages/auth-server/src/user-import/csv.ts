@@ -1,16 +1,18 @@
 import { OperatorError } from '@keyturn/shared/service';
 import { CsvError, type Options, parse } from 'csv-parse/sync';
-import { fieldOf, ignoredNote, type Row, type UserFile } from './columns.js';
+import { fieldOf, ignoredNote, type UserFile } from './columns.js';
+import { LimitedRows, MAX_ROW_LENGTH } from './limits.js';
 
 const DELIMITERS = [',', ';', '\t', '|'];
 const MAX_TITLE_ROWS = 20;
-const MAX_ROW_LENGTH = 100_000;
 const OPTIONS: Options = {
   relax_column_count: true,
   relax_quotes: true,
   trim: true,
   record_delimiter: '\n',
   max_record_size: MAX_ROW_LENGTH,
+  // That size leaves out delimiters. Past this many they are text, and so count.
+  ignore_last_delimiters: MAX_ROW_LENGTH,
 };
 
 type Layout = { delimiter: string; line: number; headings: string[] };
@@ -27,14 +29,14 @@ export function readCsv(text: string): UserFile {
   const columns = fields.flatMap((field, column) => (field === undefined ? [] : [{ field, column }]));
 
   const body = text.slice(lines.slice(0, line + 1).join('\n').length + 1);
-  const rows: Row[] = [];
+  const read = new LimitedRows();
   forEachRecord(body, delimiter, line + 1, (cells, number) => {
     if (cells.every((cell) => cell.trim() === '')) return;
     const values = Object.fromEntries(columns.map(({ field, column }) => [field, cells[column]]));
-    rows.push({ place: `row ${number}`, values, problem: shapeProblem(cells, layout) });
+    read.add({ place: `row ${number}`, values, problem: shapeProblem(cells, layout) });
   });
   return {
-    rows,
+    rows: read.rows,
     notes: ignoredNote(headings.filter((heading, column) => heading !== '' && fields[column] === undefined)),
   };
 }

@@ -7,10 +7,9 @@ import { newHandle } from '../secrets/random.js';
 import { newUserId } from '../users/names.js';
 import { hashPassword, PARALLEL_HASHES } from '../users/passwords.js';
 import type { UserFile } from './columns.js';
-import { checkRows, type NewUser, type RowProblem } from './rows.js';
+import { checkRows, MAX_REPORTED_ROWS, type NewUser, type RowProblem } from './rows.js';
 
 const BATCH = 2_000;
-const MAX_REPORTED = 100;
 
 export type ImportOptions = {
   dryRun: boolean;
@@ -27,9 +26,11 @@ export async function importUsers(
   file: UserFile,
   options: ImportOptions,
 ): Promise<ImportSummary> {
-  const { users: listed, problems } = checkRows(file.rows, (done) =>
-    options.onProgress('Checking rows', done, file.rows.length),
-  );
+  const {
+    users: listed,
+    problems,
+    wrong,
+  } = checkRows(file.rows, (done) => options.onProgress('Checking rows', done, file.rows.length));
   const taken = await takenKeys(db, listed);
   const clashes = options.skipExisting ? [] : listed.filter(({ key }) => taken.has(key));
   refuseIfAny(
@@ -40,6 +41,7 @@ export async function importUsers(
         message: 'this user exists already; --skip-existing leaves such users as they are',
       })),
     ],
+    wrong + clashes.length,
     file.notes,
   );
 
@@ -79,14 +81,14 @@ export async function importUsers(
   return summary;
 }
 
-function refuseIfAny(problems: RowProblem[], notes: string[]): void {
-  if (problems.length === 0) return;
+function refuseIfAny(problems: RowProblem[], count: number, notes: string[]): void {
+  if (count === 0) return;
   const numberOf = ({ place }: RowProblem): number => Number(place.replace(/\D/g, ''));
   const listed = problems
     .sort((a, b) => numberOf(a) - numberOf(b))
-    .slice(0, MAX_REPORTED)
+    .slice(0, MAX_REPORTED_ROWS)
     .map(({ place, message }) => `${place}: ${message}`);
-  const rest = problems.length > listed.length ? [`... and ${problems.length - listed.length} more.`] : [];
+  const rest = count > listed.length ? [`... and ${count - listed.length} more.`] : [];
   throw new OperatorError([...notes, ...listed, ...rest, 'Nothing was imported.'].join('\n'));
 }
 

@@ -1,12 +1,18 @@
-import { describeProblem, InvalidInputError } from '../admin/errors.js';
+import { describeProblem, InvalidInputError, type Problem } from '../admin/errors.js';
 import { parseInput } from '../admin/fields.js';
 import { type UserInput, userInput } from '../users/definition.js';
 import { readHash } from '../users/hash-formats.js';
 import { usernameKey } from '../users/names.js';
-import type { Row } from './columns.js';
+import { holdsList, namesIn, type Row } from './columns.js';
 
 export type NewUser = { place: string; key: string; input: UserInput; hash: string | undefined };
 export type RowProblem = { place: string; message: string };
+
+/** `problems` has the first rows that are wrong, and `wrong` counts them all. */
+type Checked = { users: NewUser[]; problems: RowProblem[]; wrong: number };
+
+export const MAX_REPORTED_ROWS = 100;
+const MAX_REPORTED_IN_ROW = 5;
 
 const SWITCHES = new Map([
   ...['true', 't', 'yes', 'y', '1'].map((word): [string, boolean] => [word, true]),
@@ -21,9 +27,10 @@ const HASH_SHAPES = [
   /^A[A-Za-z0-9+/]{59,}$/,
 ];
 
-export function checkRows(rows: Row[], onRow: (done: number) => void): { users: NewUser[]; problems: RowProblem[] } {
+export function checkRows(rows: Row[], onRow: (done: number) => void): Checked {
   const users = new Map<string, NewUser>();
   const problems: RowProblem[] = [];
+  let wrong = 0;
   for (const [done, row] of rows.entries()) {
     onRow(done);
     try {
@@ -33,10 +40,16 @@ export function checkRows(rows: Row[], onRow: (done: number) => void): { users: 
       users.set(user.key, user);
     } catch (error) {
       if (!(error instanceof InvalidInputError)) throw error;
-      problems.push({ place: row.place, message: error.problems.map(describeProblem).join('; ') });
+      if (++wrong <= MAX_REPORTED_ROWS) problems.push({ place: row.place, message: summarize(error.problems) });
     }
   }
-  return { users: [...users.values()], problems };
+  return { users: [...users.values()], problems, wrong };
+}
+
+function summarize(problems: Problem[]): string {
+  const listed = problems.slice(0, MAX_REPORTED_IN_ROW).map(describeProblem);
+  const rest = problems.length > listed.length ? [`and ${problems.length - listed.length} more`] : [];
+  return [...listed, ...rest].join('; ');
 }
 
 function toUser({ place, values, problem }: Row): NewUser {
@@ -76,7 +89,6 @@ function isEmpty(field: string, value: unknown): boolean {
 function convert(field: string, value: unknown): unknown {
   if (typeof value === 'object') return value;
   if (/^(disabled|enabled|.*_verified)$/.test(field)) return SWITCHES.get(String(value).trim().toLowerCase()) ?? value;
-  if ((field === 'roles' || field === 'groups') && typeof value === 'string')
-    return value.split(/[,;|\n]/).filter((name) => name.trim() !== '');
+  if (holdsList(field) && typeof value === 'string') return namesIn(value);
   return value;
 }
