@@ -15,6 +15,7 @@ import { matchesRedirectUri, redirectUriProblem } from '../packages/auth-server/
 import { readConfig } from '../packages/auth-server/src/config.js';
 import { parseKeyFile } from '../packages/auth-server/src/keys/key-file.js';
 import { browserName } from '../packages/auth-server/src/pages/account/browser-name.js';
+import { isDisabled, rawValues, STATUS_ATTRIBUTES } from '../packages/auth-server/src/providers/ldap/entry.js';
 import { readProfile } from '../packages/auth-server/src/providers/upstream/profile.js';
 import { readClientMetadata } from '../packages/auth-server/src/registration/metadata.js';
 import { formatTypedCode } from '../packages/auth-server/src/secrets/typed-code.js';
@@ -26,14 +27,16 @@ import { checkRows } from '../packages/auth-server/src/user-import/rows.js';
 import { readHash } from '../packages/auth-server/src/users/hash-formats.js';
 import { readContactsConfig } from '../packages/resource-server/src/contacts/config.js';
 import { parseException } from '../packages/resource-server/src/exceptions.js';
+import { readGateConfig } from '../packages/resource-server/src/gate/config.js';
 import { parsePath, parsePattern } from '../packages/resource-server/src/gate/paths.js';
 import { readRulesFile } from '../packages/resource-server/src/gate/rules-file.js';
 import { readFeedPage } from '../packages/resource-server/src/issuer/feed-page.js';
 import { readKeys } from '../packages/resource-server/src/issuer/public-key.js';
+import { decrypter } from '../packages/resource-server/src/tokens/decryption.js';
 import { PASSWORD } from './support/auth-server.js';
 import { ENTRIES } from './support/fuzz/admin-cases.js';
 import { callerKey, encryptionKey } from './support/fuzz/auth-server.js';
-import { Dice, mutateJson, mutateText, SCALE, SEED, toJson } from './support/fuzz/mutate.js';
+import { Dice, mutantsOf, oddText, SCALE, SEED, toJson } from './support/fuzz/mutate.js';
 import { CERTIFICATE } from './support/fuzz/requests.js';
 
 // These read and check. None of them connects anywhere.
@@ -62,6 +65,7 @@ const USERS = [
   { username: 'one', password: PASSWORD, roles: ['A'], enabled: true },
   { username: 'two', password_hash: BCRYPT },
 ];
+const PRIVATE_PEM = encryptionKey.privateKey.export({ type: 'pkcs8', format: 'pem' });
 const FEED_PAGE = {
   version: 1,
   audience: 'a',
@@ -85,6 +89,7 @@ const asSettings = (env) =>
 const isForOperators = (error) => error instanceof OperatorError;
 /** What the issuer or a provider sent is refused with a plain Error. A TypeError or a RangeError is a fault of ours. */
 const isDeliberate = (error) => error.name === 'Error';
+const namesDecryptionKey = (error) => error.message.includes('"decryptionKeys[0]" must be a private key');
 const never = () => false;
 
 /** A name, a good text or a good value to write as JSON, its reader, and the errors that are refusals. */
@@ -105,12 +110,7 @@ const PARSERS = [
     isForOperators,
   ],
   ['users in JSON', USERS, readUsers, isForOperators],
-  [
-    'a key file in PEM',
-    encryptionKey.privateKey.export({ type: 'pkcs8', format: 'pem' }),
-    (text) => parseKeyFile(text, {}),
-    isForOperators,
-  ],
+  ['a key file in PEM', PRIVATE_PEM, (text) => parseKeyFile(text, {}), isForOperators],
   ['a key file in JSON', { keys: [callerKey.privateJwk] }, (text) => parseKeyFile(text, {}), isForOperators],
   [
     "the auth server's settings",
@@ -138,6 +138,38 @@ const PARSERS = [
     },
     (text) => readContactsConfig(asSettings(JSON.parse(text))),
     isForOperators,
+  ],
+  [
+    "the gate's settings",
+    {
+      GATE_AUDIENCE: 'https://api.example',
+      GATE_PORT: '1',
+      GATE_URL: 'https://api.example/a',
+      GATE_ISSUER_INTERNAL_URL: 'http://id.example',
+      GATE_TRUSTED_PROXIES: '10.0.0.0/8, loopback',
+      GATE_CLIENT_CERTIFICATE_HEADER: 'Client-Cert',
+      GATE_API_NAME: 'orders',
+      GATE_API_SECRET: PASSWORD,
+      GATE_API_KEYS: 'true',
+      GATE_DECRYPTION_KEYS: PRIVATE_PEM,
+      GATE_LOG_LEVEL: 'info',
+    },
+    (text) => readGateConfig(asSettings(JSON.parse(text))),
+    isForOperators,
+  ],
+  ['a decryption key in PEM', PRIVATE_PEM, (text) => decrypter([text], false), namesDecryptionKey],
+  [
+    'a decryption key in UTF-16',
+    PRIVATE_PEM,
+    (text) => decrypter([Buffer.from(text, 'utf16le')], false),
+    namesDecryptionKey,
+  ],
+  ['a decryption key in JSON', callerKey.privateJwk, (text) => decrypter([text], false), namesDecryptionKey],
+  [
+    'a decryption key as an object',
+    callerKey.privateJwk,
+    (text) => decrypter([JSON.parse(text)], false),
+    namesDecryptionKey,
   ],
   ['a page of the feed', FEED_PAGE, (text) => readFeedPage({ ...JSON.parse(text) }, 'a'), isDeliberate],
   [
@@ -181,14 +213,6 @@ const PARSERS = [
   ["a browser's name", 'Mozilla/5.0 (Linux) Edg/1', browserName, never],
 ];
 
-function* mutantsOf(name: string, good) {
-  for (let run = 0; run < 120 * SCALE; run++) {
-    const dice = new Dice(`${name} ${run}`);
-    if (typeof good !== 'string') yield toJson(mutateJson(dice, good));
-    else yield run % 2 === 0 ? mutateText(dice, good) : mutateText(dice, mutateText(dice, good));
-  }
-}
-
 test.for(PARSERS)(
   'a mutant of %s is read or refused, and no refusal shows a password',
   async ([name, good, read, isRefusal]) => {
@@ -230,8 +254,39 @@ test('a key that is not a point on its curve is refused', async () => {
     JSON.stringify({ ...callerKey.privateJwk, d: '' }),
     pem('EC PRIVATE KEY', `30330201010422${'11'.repeat(34)}a00a${curve}`),
     pem('EC PRIVATE KEY', `30310201010420${'00'.repeat(32)}a00a${curve}`),
-  ])
+  ]) {
     await expect(parseKeyFile(text, {})).rejects.toThrow(OperatorError);
+    expect(() => decrypter([text], false)).toThrow('must be a private key');
+  }
+});
+
+test("a directory's mark disables an entry, whatever its spelling and whatever else the entry holds", () => {
+  const now = Date.UTC(2026, 0, 1);
+  const marks = Object.entries({
+    pwdAccountLockedTime: '000001010000Z',
+    nsAccountLock: 'TRUE',
+    userAccountControl: '514',
+    accountExpires: '130000000000000000',
+  });
+  for (let run = 0; run < 120 * SCALE; run++) {
+    const dice = new Dice(`entry ${run}`);
+    const spelled = (name: string) =>
+      name.replace(/./g, (letter) => dice.pick([letter.toLowerCase(), letter.toUpperCase()]));
+    const sent = (text: string) => dice.pick([text, [text], Buffer.from(text), [Buffer.from(text), oddText(dice)]]);
+    const [name, mark] = dice.pick(marks);
+    const strange = { dn: oddText(dice), [oddText(dice)]: sent(oddText(dice)) };
+    const others = STATUS_ATTRIBUTES.filter((each) => each !== name).map((each) => [
+      spelled(each),
+      sent(oddText(dice)),
+    ]);
+    const entry = { ...strange, ...Object.fromEntries(others), [spelled(name)]: sent(mark) };
+
+    expect(isDisabled(entry, now), `seed ${SEED}, run ${run}`).toBe(true);
+    expect(isDisabled({ ...strange, [name]: [] }, now), `seed ${SEED}, run ${run}`).toBe(false);
+    expect(String(rawValues(entry, name)[0])).toBe(mark);
+    for (const value of rawValues(entry, oddText(dice)))
+      expect(typeof value === 'string' || Buffer.isBuffer(value)).toBe(true);
+  }
 });
 
 test('text that is made safe for a header, a terminal or a typed code is safe', () => {

@@ -173,3 +173,12 @@ export const toJson = (value: unknown) =>
   JSON.stringify(value).replace(/"(<[a-z ]+>)"/g, (found, name) => UNWRITABLE[name] ?? found);
 
 export const encodeJson = (value: unknown) => Buffer.from(toJson(value)).toString('base64url');
+
+/** Of a text, or of a value that is then written as JSON. */
+export function* mutantsOf(name: string, good: unknown) {
+  for (let run = 0; run < 120 * SCALE; run++) {
+    const dice = new Dice(`${name} ${run}`);
+    if (typeof good !== 'string') yield toJson(mutateJson(dice, good));
+    else yield run % 2 === 0 ? mutateText(dice, good) : mutateText(dice, mutateText(dice, good));
+  }
+}

@@ -79,7 +79,8 @@ export class Discovery {
   }
 
   #toInternal(url: URL): URL {
-    if (url.origin !== this.#public.origin) return url;
+    // A blob URL has the origin of the URL inside it.
+    if (url.origin !== this.#public.origin || url.protocol !== this.#public.protocol) return url;
     const base = this.#public.pathname;
     const path = url.pathname.startsWith(base)
       ? this.#internal.pathname + url.pathname.slice(base.length)

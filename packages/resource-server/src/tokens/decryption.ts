@@ -1,4 +1,4 @@
-import { createPrivateKey, type KeyObject } from 'node:crypto';
+import { createPrivateKey, createPublicKey, diffieHellman, type KeyObject } from 'node:crypto';
 import { isCanonical } from '@keyturn/shared';
 import { compactDecrypt, type JWK } from 'jose';
 import { invalidToken } from '../errors.js';
@@ -37,7 +37,8 @@ export function decrypter(given: readonly DecryptionKey[], isRequired: boolean):
 }
 
 function readKey(given: DecryptionKey, index: number): KeyObject {
-  const key = parseKey(given);
+  const parsed = parseKey(given);
+  const key = parsed && isSound(parsed) ? parsed : undefined;
   const { modulusLength = 0, namedCurve = '' } = key?.asymmetricKeyDetails ?? {};
   const isRsa = key?.asymmetricKeyType === 'rsa' && modulusLength >= 2048;
   if (key && (isRsa || key.asymmetricKeyType === 'x25519' || CURVES.includes(namedCurve))) return key;
@@ -45,6 +46,17 @@ function readKey(given: DecryptionKey, index: number): KeyObject {
     `createGuard: "decryptionKeys[${index}]" must be a private key itself, not its path or its public half: PEM ` +
       'without a passphrase, or a JWK; RSA of 2048 bits or more, P-256, P-384, P-521 or X25519.',
   );
+}
+
+/** Node reads an EC key whose number is too long or zero. A look at the details of the first aborts the process. */
+function isSound(key: KeyObject): boolean {
+  try {
+    key.export({ type: 'pkcs8', format: 'der' });
+    if (key.asymmetricKeyType === 'ec') diffieHellman({ privateKey: key, publicKey: createPublicKey(key) });
+    return true;
+  } catch {
+    return false;
+  }
 }
 
 // Node's own message is dropped, since it may quote the key.
