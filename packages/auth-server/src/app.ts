@@ -1,11 +1,12 @@
 import { Database } from '@keyturn/shared/service';
 import type { Logger } from 'pino';
 import { type Config, issuerOf } from './config.js';
-import { openListener } from './http/listener.js';
+import { type Listener, openListener } from './http/listener.js';
 import { type Installation, KEYTURN_ITSELF, makeChange } from './installation/change.js';
 import { openInstallation, policyOf } from './installation/open.js';
 import { savePolicy } from './installation/store.js';
 import { maintainKeys } from './keys/manage.js';
+import type { Metrics } from './metrics/metrics.js';
 import { ticketAcceptor } from './providers/kerberos/acceptor.js';
 import { startJobs } from './replica/jobs.js';
 import { Replica } from './replica/replica.js';
@@ -63,20 +64,8 @@ export async function startServer(config: Config, log: Logger, clock: Clock = Da
     const replica = new Replica({ ...installation, db: watch }, policy);
     await replica.sync();
 
-    const metrics = config.metrics && (await import('./metrics/metrics.js')).createMetrics(installation, replica);
-    // A port of its own, which no proxy of the public one exposes by accident.
-    const scraped =
-      config.metrics &&
-      (await openListener(
-        { host: config.metrics.host, transport: { tls: undefined } },
-        config.metrics.port,
-        'KEYTURN_METRICS',
-        false,
-      ));
-    if (metrics && scraped) {
-      scraped.serve(metrics.handler);
-      cleanUps.push(scraped.close);
-    }
+    const scraped = config.metrics && (await serveMetrics(config.metrics, installation, replica));
+    if (scraped) cleanUps.push(scraped.close);
 
     const { handler, jobs, flush } = wire({
       config,
@@ -85,7 +74,7 @@ export async function startServer(config: Config, log: Logger, clock: Clock = Da
       acceptTicket,
       installation,
       replica,
-      metrics,
+      metrics: scraped?.metrics,
       draining: draining.signal,
       stopping: stopping.signal,
       log,
@@ -105,6 +94,18 @@ export async function startServer(config: Config, log: Logger, clock: Clock = Da
     await close();
     throw error;
   }
+}
+
+/** On a port of its own, which no proxy of the public one exposes by accident. */
+async function serveMetrics(
+  { host, port }: { host: string; port: number },
+  installation: Installation,
+  replica: Replica,
+): Promise<Listener & { metrics: Metrics }> {
+  const metrics = (await import('./metrics/metrics.js')).createMetrics(installation, replica);
+  const listener = await openListener({ host, transport: { tls: undefined } }, port, 'KEYTURN_METRICS', false);
+  listener.serve(metrics.handler);
+  return { ...listener, metrics };
 }
 
 function withPort(issuer: string, port: number): string {

@@ -61,5 +61,3 @@ export function unavailable(reason: string, cause?: unknown): GuardError {
 export function isRefusal(error: unknown): error is GuardError & { status: 401 } {
   return error instanceof GuardError && error.status === 401;
 }
-
-export { errorMessage as messageOf } from '@keyturn/shared';

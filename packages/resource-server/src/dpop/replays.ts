@@ -1,6 +1,5 @@
 import { hash } from 'node:crypto';
-import type { DpopProof } from '@keyturn/shared';
-import { errorMessage } from '@keyturn/shared';
+import { type DpopProof, errorMessage } from '@keyturn/shared';
 import { unavailable } from '../errors.js';
 import type { Report } from '../status.js';
 import type { DpopOptions, ReplayStore } from './options.js';

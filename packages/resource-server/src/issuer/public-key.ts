@@ -1,5 +1,6 @@
+import { errorMessage } from '@keyturn/shared';
 import { type CryptoKey, importJWK, type JWK } from 'jose';
-import { messageOf, unavailable } from '../errors.js';
+import { unavailable } from '../errors.js';
 import { isRecord, isText } from '../shapes.js';
 
 // No HMAC: with it, a public key could be passed off as the shared secret (RFC 8725 section 2.1).
@@ -42,7 +43,7 @@ export class PublicKey {
       this.#imported.set(algorithm, key);
       return key;
     } catch (error) {
-      throw unavailable(`The issuer publishes a key that cannot be read: ${messageOf(error)}`, error);
+      throw unavailable(`The issuer publishes a key that cannot be read: ${errorMessage(error)}`, error);
     }
   }
 }

@@ -1,4 +1,5 @@
-import { invalidToken, messageOf, unavailable } from '../errors.js';
+import { errorMessage } from '@keyturn/shared';
+import { invalidToken, unavailable } from '../errors.js';
 import type { Issuer } from '../issuer/issuer.js';
 import type { PublicKey } from '../issuer/public-key.js';
 import type { Revocable } from '../issuer/revocations.js';
@@ -119,7 +120,7 @@ export class TokenVerifier {
     try {
       return amendIdentity(identity, await mapClaims(freezeJson(claims), identity));
     } catch (error) {
-      const message = `mapClaims failed: ${messageOf(error)}`;
+      const message = `mapClaims failed: ${errorMessage(error)}`;
       this.#report({ type: 'mapping_failed', message, error });
       throw unavailable(message, error);
     }
