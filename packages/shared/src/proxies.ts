@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import { BlockList, isIP, type Socket } from 'node:net';
 import { TLSSocket } from 'node:tls';
+import { LOOPBACK_HOSTS } from './loopback.js';
 
 const NAMED_RANGES = new Map([
   ['loopback', ['127.0.0.0/8', '::1']],
@@ -8,7 +9,6 @@ const NAMED_RANGES = new Map([
   ['uniquelocal', ['10.0.0.0/8', '172.16.0.0/12', '192.168.0.0/16', 'fc00::/7']],
 ]);
 const LOOPBACK = compileRanges(['loopback'], 'loopback');
-const LOOPBACK_HOSTS = ['localhost', '127.0.0.1', '[::1]'];
 
 /** How a request reached this process. */
 export type Arrival = {

@@ -1,4 +1,4 @@
-const LOOPBACK_HOSTS = ['127.0.0.1', '[::1]', 'localhost'];
+import { LOOPBACK_HOSTS } from '@keyturn/shared';
 
 /** Schemes that a browser runs or reads by itself, instead of handing them to an app. */
 const BROWSER_SCHEMES = [

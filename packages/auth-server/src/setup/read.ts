@@ -1,7 +1,7 @@
 import { dirname, resolve } from 'node:path';
 import { type Environment, errorMessage, OperatorError, readTextFile, secretSetting } from '@keyturn/shared/service';
-import { parseYaml, type YamlFlaw } from '@keyturn/shared/yaml';
-import { type Document, isAlias, isMap, isNode, isScalar, isSeq } from 'yaml';
+import { offsetOf, parseYaml, type YamlFlaw } from '@keyturn/shared/yaml';
+import type { Document } from 'yaml';
 import { describeProblem, type FieldPath, InvalidInputError, type Problem } from '../admin/errors.js';
 import { parseSetup, type Setup } from './definition.js';
 
@@ -95,19 +95,4 @@ function resolveValues(value: unknown, path: FieldPath, sources: Sources, proble
   return Object.fromEntries(
     fields.map(([name, each]) => [name, resolveValues(each, [...path, name], sources, problems)]),
   );
-}
-
-/** Where the field starts, or the nearest thing around it that the file has. */
-function offsetOf(document: Document, path: FieldPath): number {
-  let node: unknown = document.contents;
-  let offset = document.contents?.range?.[0] ?? 0;
-  for (const step of path) {
-    if (isAlias(node)) break;
-    const pair = isMap(node) ? node.items.find(({ key }) => isScalar(key) && String(key.value) === step) : undefined;
-    const start = isSeq(node) ? node.items[Number(step)] : pair?.key;
-    if (!isNode(start)) break;
-    offset = start.range?.[0] ?? offset;
-    node = pair ? pair.value : start;
-  }
-  return offset;
 }

@@ -1,11 +1,8 @@
 import type { Installation } from '../installation/change.js';
 import { tooManyRequests } from '../oauth-error.js';
 import { SECOND } from '../time.js';
-import { networkOf } from './guesses.js';
+import { type Limit, networkOf } from './guesses.js';
 import { forgiveDebt, readDebts, takeOnDebt } from './store.js';
-
-/** An attempt costs time, which passes by itself. `burst` attempts are free, and then one for each `costMs`. */
-export type Limit = { burst: number; costMs: number };
 
 /**
  * Counts an attempt before it is made, in one statement, so that attempts sent together cannot pass the limit. Throws

@@ -4,8 +4,8 @@ import { tooManyRequests } from '../oauth-error.js';
 import { DAY, HOUR, MINUTE, SECOND } from '../time.js';
 import { addDebts, isFamiliar, makeFamiliar, readDebts } from './store.js';
 
-/** A failure costs time, which passes by itself. `burst` failures are free, and then one for each `costMs`. */
-type Limit = { burst: number; costMs: number };
+/** A counted try costs time, which passes by itself. `burst` tries are free, and then one for each `costMs`. */
+export type Limit = { burst: number; costMs: number };
 
 /** One account from one source. */
 const PAIR: Limit = { burst: 10, costMs: 30 * SECOND };

@@ -1,6 +1,6 @@
 import { OperatorError, readTextFile } from '@keyturn/shared/service';
-import { parseYaml, type YamlFlaw } from '@keyturn/shared/yaml';
-import { type Document, isMap, isNode, isScalar } from 'yaml';
+import { offsetOf, parseYaml, type YamlFlaw } from '@keyturn/shared/yaml';
+import type { Document } from 'yaml';
 import type { z } from 'zod';
 import { type GateRule, rulesDocument } from './rules.js';
 
@@ -55,15 +55,4 @@ function describe(document: Document, issue: z.core.$ZodIssue): Problem[] {
   }
   const subject = issue.path[2] ?? ['the file', 'rules', 'this rule'][issue.path.length];
   return [{ offset: offsetOf(document, issue.path), text: `${String(subject)} ${issue.message}` }];
-}
-
-/** Where a field is named, or else where the nearest thing around it starts. */
-function offsetOf(document: Document, path: PropertyKey[]): number {
-  if (path.length === 0) return document.contents?.range?.[0] ?? 0;
-  const around = path.slice(0, -1);
-  const parent = document.getIn(around, true);
-  const node = isMap(parent)
-    ? parent.items.find(({ key }) => isScalar(key) && String(key.value) === path.at(-1))?.key
-    : document.getIn(path, true);
-  return (isNode(node) ? node.range?.[0] : undefined) ?? offsetOf(document, around);
 }

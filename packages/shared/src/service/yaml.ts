@@ -5,9 +5,11 @@ import {
   Document,
   isAlias,
   isCollection,
+  isMap,
   isNode,
   isPair,
   isScalar,
+  isSeq,
   Lexer,
   LineCounter,
   Parser,
@@ -56,6 +58,20 @@ export function parseYaml(text: string, maxTokens: number): YamlFile {
   } finally {
     Error.stackTraceLimit = stackTraceLimit;
   }
+}
+
+/** Where the field starts, or the nearest thing around it that the file has. */
+export function offsetOf(document: Document, path: readonly PropertyKey[]): number {
+  let node: unknown = document.contents;
+  let offset = document.contents?.range?.[0] ?? 0;
+  for (const step of path) {
+    const pair = isMap(node) ? node.items.find(({ key }) => isScalar(key) && String(key.value) === step) : undefined;
+    const start = isSeq(node) ? node.items[Number(step)] : pair?.key;
+    if (!isNode(start)) break;
+    offset = start.range?.[0] ?? offset;
+    node = pair ? pair.value : start;
+  }
+  return offset;
 }
 
 function* tokensOf(text: string, maxTokens: number, lines: LineCounter): Generator<CST.Token> {
