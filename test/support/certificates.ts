@@ -1,10 +1,22 @@
 import { execFileSync } from 'node:child_process';
+import { X509Certificate } from 'node:crypto';
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 
 /** In PEM, and as files. */
 export type Certificate = { cert: string; key: string; certFile: string; keyFile: string };
+
+export const derOf = ({ cert }: Certificate) => new X509Certificate(cert).raw;
+
+/** A client for a setup file. `fields` say which certificate it shows. */
+export const machine = (client_id: string, method: string, fields: object) => ({
+  client_id,
+  token_endpoint_auth_method: method,
+  grant_types: ['client_credentials'],
+  scope: 'contacts:read',
+  ...fields,
+});
 
 type Options = {
   /** Without one, the certificate is self-signed. */

@@ -1,9 +1,8 @@
-import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { afterAll, expect, test, vi } from 'vitest';
 import { AuthServer, PASSWORD, secretOf } from '../support/auth-server.js';
-import { Certificates } from '../support/certificates.js';
+import { Certificates, derOf, machine } from '../support/certificates.js';
 import { Campaign, type Case, dumpOf } from '../support/fuzz/campaign.js';
 import { SCALE } from '../support/fuzz/mutate.js';
 import { startKdc } from '../support/kdc.js';
@@ -16,13 +15,6 @@ vi.setConfig({ testTimeout: 300_000 * SCALE });
 
 const [slapd, kdc, certificates] = [await startSlapd(), await startKdc(), new Certificates()];
 const [issued, own] = [certificates.client('/O=Example/CN=issued'), certificates.make('/CN=own')];
-const machine = (client_id, token_endpoint_auth_method, fields) => ({
-  client_id,
-  token_endpoint_auth_method,
-  grant_types: ['client_credentials'],
-  scope: 'contacts:read',
-  ...fields,
-});
 const auth = await AuthServer.start({
   setup: {
     ...BROWSER_SETUP,
@@ -54,7 +46,6 @@ afterAll(async () => {
 const { uid } = slapd.addPerson();
 const cache = kdc.logOn(uid);
 const browser = 'a-browser-of-24-letters-';
-const derOf = ({ cert }) => new X509Certificate(cert).raw;
 const bytesOf = (text: string) => Buffer.from(text.replace(/-----[A-Z ]+-----/g, ''), 'base64');
 
 /** The ticket and the authenticator, which alone carry a checksum. Each is the last field of an EncryptedData. */

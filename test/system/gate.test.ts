@@ -1,4 +1,4 @@
-import { createHash, X509Certificate } from 'node:crypto';
+import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
@@ -9,7 +9,7 @@ import * as oauth from 'oauth4webapi';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { apiKeys, revokeApiKey } from '../../packages/auth-server/src/api-keys/manage.js';
 import { AuthServer, basic, CONTACTS, PASSWORD, SETUP, secretOf, TESTER } from '../support/auth-server.js';
-import { Certificates } from '../support/certificates.js';
+import { Certificates, derOf } from '../support/certificates.js';
 import { type CurlOptions, curl } from '../support/curl.js';
 import { blocksOf, nginxServerOf } from '../support/manual.js';
 import { startNginx } from '../support/nginx.js';
@@ -214,7 +214,7 @@ test('behind nginx a token that is bound to a certificate passes only with that 
   const proxy = await startNginx({ [port]: `ssl_verify_client optional_no_ca; ${forwarding}` });
   onTestFinished(proxy.close);
 
-  const cnf = { 'x5t#S256': createHash('sha256').update(new X509Certificate(own.cert).raw).digest('base64url') };
+  const cnf = { 'x5t#S256': createHash('sha256').update(derOf(own)).digest('base64url') };
   const token = await issuer.mint({ scopes: ['contacts:read'], claims: { cnf } });
   const headers = { authorization: `Bearer ${token}`, 'Client-Cert': encodeURIComponent(own.cert) };
   const statusWith = async (certificate) =>

@@ -1,11 +1,11 @@
-import { createHash, X509Certificate } from 'node:crypto';
+import { createHash } from 'node:crypto';
 import { decodeJwt } from 'jose';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { readConfig } from '../../packages/auth-server/src/config.js';
 import { readContactsConfig } from '../../packages/resource-server/src/contacts/config.js';
 import { startContacts } from '../../packages/resource-server/src/contacts/server.js';
 import { AuthServer, basic, PASSWORD, refusal, SETUP, secretOf } from '../support/auth-server.js';
-import { type Certificate, Certificates } from '../support/certificates.js';
+import { type Certificate, Certificates, derOf, machine } from '../support/certificates.js';
 import { type CurlOptions, curl } from '../support/curl.js';
 import { createDatabase } from '../support/database.js';
 import { blocksOf, nginxServerOf } from '../support/manual.js';
@@ -28,13 +28,6 @@ const SANS = [
   ['email', 'a@example.com', 'email:a@example.com', 'email:b@example.com'],
 ];
 
-const machine = (client_id: string, method: string, fields: object) => ({
-  client_id,
-  token_endpoint_auth_method: method,
-  grant_types: ['client_credentials'],
-  scope: 'contacts:read',
-  ...fields,
-});
 const dn = { tls_client_auth_subject_dn: 'cn = Payroll, o="example,  inc."' };
 const clients = [
   ...SETUP.clients,
@@ -60,11 +53,10 @@ const behindProxy = (prefix: string, proxies = 'loopback') => ({
 const ENV = { ...tlsOf('KEYTURN'), KEYTURN_CLIENT_CERTIFICATES: 'true', KEYTURN_CLIENT_CA_FILE: ca };
 const NO_TLS = { KEYTURN_TLS_CERT_FILE: '', KEYTURN_TLS_KEY_FILE: '', KEYTURN_CLIENT_CERTIFICATES: '' };
 
-const der = ({ cert }: Certificate) => new X509Certificate(cert).raw;
 const boundTo = (certificate: Certificate) => ({
-  'x5t#S256': createHash('sha256').update(der(certificate)).digest('base64url'),
+  'x5t#S256': createHash('sha256').update(derOf(certificate)).digest('base64url'),
 });
-const rfc9440 = (certificate: Certificate) => ({ 'Client-Cert': `:${der(certificate).toString('base64')}:` });
+const rfc9440 = (certificate: Certificate) => ({ 'Client-Cert': `:${derOf(certificate).toString('base64')}:` });
 
 let auth: AuthServer;
 beforeAll(async () => {
