@@ -1,7 +1,7 @@
 import { expect, vi } from 'vitest';
 import { query } from '../database.js';
 import { Dice, MARKUP, SCALE, SEED } from './mutate.js';
-import { fieldsOf, type Mutant, mutantOf, type Reply, type Sample, send, toWire } from './requests.js';
+import { fieldsOf, type Mutant, mutantOf, mutantOfField, type Reply, type Sample, send, toWire } from './requests.js';
 
 export type Case = {
   /** Such as `POST /token`. */
@@ -23,6 +23,9 @@ const USUAL_CREDENTIALS =
 const SECRET_MEMBERS =
   /"(?:access_token|refresh_token|id_token|device_code|client_secret|secret|password|key)":"([^"]+)/g;
 const TAIL = 16;
+const FORGERIES_PER_FIELD = 3;
+/** Many a change, such as a space at the end of a header, leaves a credential what it was. */
+const MAX_DRAWS = 20;
 
 const isSuccess = ({ status, headers }: Reply) =>
   status < 300 || (status < 400 && !/\/sign-in\?|[?&]error=/.test(headers.location ?? ''));
@@ -46,36 +49,34 @@ export class Campaign {
 
   async run(port: number, { route, variant = '', sample: make, succeeded = isSuccess, ...rules }: Case) {
     const name = `${route} ${variant}`.trim();
-    const isCredential = (field = '') => USUAL_CREDENTIALS.test(field) || rules.credentials?.includes(field);
-    let control = await send(port, toWire(route, await make()));
+    const declared = rules.credentials ?? [];
+    const isCredential = (field = '') => USUAL_CREDENTIALS.test(field) || declared.includes(field);
+    const isForgery = (mutant: Mutant) =>
+      isCredential(mutant.field) && mutant.after.trim() !== '' && !arrivesUnchanged(mutant) && !rules.isSame?.(mutant);
+    const first = await make();
+    let control = await send(port, toWire(route, first));
     // A busy machine can cause one 503.
     if (control.status === 503) control = await send(port, toWire(route, await make()));
     const shown = `${control.status} ${control.headers.location ?? control.text.replace(/<style.*<\/style>/s, '').slice(0, 1500)}`;
     expect(succeeded(control), `${name} needs a sample that succeeds, but got ${shown}`).toBe(true);
 
-    const tally = { name, sent: 0, inside: 0, succeeded: 0, forgeries: 0, slowestMs: 0 };
-    this.#tallies.push(tally);
     const faults = [];
-    let repeated = -1;
-    for (; tally.sent < this.mutantsPerCase * SCALE; tally.sent++) {
+    const forged = new Set<string>();
+    const attempt = async (label: string, mutate: (dice: Dice, sample: Sample) => Mutant, isRepeat = false) => {
       const sample = await make();
-      for (const field of fieldsOf(sample))
-        if (isCredential(`${field.part}.${field.name}`) && !/redirect_uri$|^iss$/.test(field.name))
-          this.keep(String(field.value));
-      const mutant = mutantOf(new Dice(`${name} ${tally.sent}`), route, sample);
+      for (const { field, name, value } of fieldsOf(sample))
+        if (isCredential(field) && !/redirect_uri$|^iss$/.test(name)) this.keep(String(value));
+      const mutant = mutate(new Dice(`${name} ${label}`), sample);
       const fault = (what: string) =>
         faults.push(
-          `${name}, seed ${SEED}, mutant ${tally.sent}: ${what}, for ${mutant.change} ${/json|body/.test(mutant.change) ? mutant.wire.body.slice(0, 600) : ''}`,
+          `${name}, seed ${SEED}, mutant ${label}: ${what}, for ${mutant.change} ${/json|body/.test(mutant.change) ? mutant.wire.body.slice(0, 600) : ''}`,
         );
       const startedAt = performance.now();
       const reply = await send(port, mutant.wire).catch((error) => void fault(`no reply (${error.message})`));
-      if (reply === undefined) continue;
+      if (reply === undefined) return undefined;
       // A busy machine can cause one 503. A mutant that causes it does so again.
-      if (reply.status === 503 && repeated !== tally.sent) {
-        repeated = tally.sent--;
-        continue;
-      }
-      tally.slowestMs = Math.max(tally.slowestMs, Math.round(performance.now() - startedAt));
+      if (reply.status === 503 && !isRepeat) return attempt(label, mutate, true);
+      const ms = Math.round(performance.now() - startedAt);
       for (const [, secret] of reply.text.matchAll(SECRET_MEMBERS))
         if (reply.status < 300 && !route.startsWith('GET')) this.keep(secret);
       for (const cookie of reply.headers['set-cookie'] ?? []) this.keep(/=([^;]*)/.exec(cookie)[1]);
@@ -84,16 +85,42 @@ export class Campaign {
         fault(`${reply.status} ${reply.headers['x-request-id'] ?? ''}`);
       if (reply.headers['x-injected']) fault('an injected header');
       if (reply.headers['content-type']?.includes('html') && reply.text.includes(MARKUP)) fault('injected markup');
-      if (isCredential(mutant.field) && mutant.after.trim() && !arrivesUnchanged(mutant) && !rules.isSame?.(mutant)) {
-        tally.forgeries++;
+      if (isForgery(mutant)) {
+        forged.add(mutant.field);
         if (succeeded(reply))
           fault(
             `a changed credential was accepted (…${JSON.stringify([mutant.before, mutant.after].map((each) => each.slice(-8)))})`,
           );
       }
-      tally.inside += Number(!isStoppedAtTheDoor(reply));
-      tally.succeeded += Number(succeeded(reply));
+      return { mutant, reply, ms };
+    };
+
+    const tally = { name, sent: 0, inside: 0, succeeded: 0, forgeries: 0, slowestMs: 0 };
+    this.#tallies.push(tally);
+    for (; tally.sent < this.mutantsPerCase * SCALE; tally.sent++) {
+      const outcome = await attempt(String(tally.sent), (dice, sample) => mutantOf(dice, route, sample));
+      if (outcome === undefined) continue;
+      tally.slowestMs = Math.max(tally.slowestMs, outcome.ms);
+      tally.forgeries += Number(isForgery(outcome.mutant));
+      tally.inside += Number(!isStoppedAtTheDoor(outcome.reply));
+      tally.succeeded += Number(succeeded(outcome.reply));
     }
+
+    // Chance alone may pass a credential by. These stay out of the tally, which tells how far chance gets.
+    const present = fieldsOf(first)
+      .map(({ field }) => field)
+      .filter(isCredential);
+    for (const field of present) {
+      const forge = (dice: Dice, sample: Sample) => {
+        for (let draws = 1; ; draws++) {
+          const mutant = mutantOfField(dice, route, sample, field);
+          if (isForgery(mutant) || draws === MAX_DRAWS) return mutant;
+        }
+      };
+      for (let count = 0; count < FORGERIES_PER_FIELD; count++) await attempt(`${count} of ${field}`, forge);
+    }
+    for (const field of new Set([...present, ...declared]))
+      if (!forged.has(field)) faults.push(`${name}, seed ${SEED}: no forgery of ${field} was sent`);
     return faults;
   }
 

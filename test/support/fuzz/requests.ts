@@ -65,7 +65,9 @@ const PARTS = ['path', 'query', 'form', 'headers', 'cookies', 'authorization'] a
 
 export const fieldsOf = (sample: Sample) =>
   PARTS.flatMap((part) =>
-    Object.entries(sample[part] ?? {}).flatMap(([name, value]) => (value === undefined ? [] : [{ part, name, value }])),
+    Object.entries(sample[part] ?? {}).flatMap(([name, value]) =>
+      value === undefined ? [] : [{ part, name, value, field: `${part}.${name}` }],
+    ),
   );
 
 const HEADERS = [
@@ -82,16 +84,24 @@ export function mutantOf(dice: Dice, route: string, sample: Sample): Mutant {
     return { wire: toWire(route, { ...sample, json }), change: 'json' };
   }
 
-  const { part, name, value } = dice.pick(fields);
-  const field = `${part}.${name}`;
-  const withValue = (after) => toWire(route, { ...sample, [part]: { ...sample[part], [name]: after } });
+  const { part, name, value, field } = dice.pick(fields);
+  const withValue = (after) => wireWith(route, sample, part, name, after);
   if (value instanceof Signed && dice.below(4) > 0)
     return { wire: withValue(value.mutant(dice)), change: `${field}, signed` };
   if (dice.below(12) === 0) return { wire: withValue(undefined), change: `no ${field}` };
+  return mutantOfField(dice, route, sample, field);
+}
+
+/** Replaces the text of one field, such as `form.code`. */
+export function mutantOfField(dice: Dice, route: string, sample: Sample, field: string): Mutant {
+  const { part, name, value } = fieldsOf(sample).find((each) => each.field === field);
   const after = mutateText(dice, String(value));
   const change = `${field} = ${JSON.stringify(after).slice(0, 200)}`;
-  return { wire: withValue(after), change, field, before: String(value), after };
+  return { wire: wireWith(route, sample, part, name, after), change, field, before: String(value), after };
 }
+
+const wireWith = (route: string, sample: Sample, part: string, name: string, value: Fields[string]) =>
+  toWire(route, { ...sample, [part]: { ...sample[part], [name]: value } });
 
 function mutateWire(dice: Dice, wire: Wire): Mutant {
   const [path, query] = wire.target.split('?');
