@@ -2,6 +2,7 @@ import { decodeJwt, exportSPKI, SignJWT, UnsecuredJWT } from 'jose';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { AuthServer, basic, refusal, SETUP } from '../../../test/support/auth-server.js';
 import { ASSERTION_TYPE, documentServer, newKey, secondsAt } from '../../../test/support/proofs.js';
+import { CALLBACK, codeRequest, DEVICE_GRANT } from '../../../test/support/visitor.js';
 import { sweep } from '../src/database/sweep.js';
 import { DAY, MINUTE, SECOND } from '../src/time.js';
 
@@ -19,7 +20,14 @@ const client = (client_id, fields = { jwks: { keys: [key.jwk] } }) => ({
 
 let auth: AuthServer;
 beforeAll(async () => {
-  auth = await AuthServer.start({ setup: { ...SETUP, clients: [...SETUP.clients, client('job'), client('twin')] } });
+  const app = {
+    ...client('app'),
+    grant_types: ['client_credentials', 'authorization_code', DEVICE_GRANT],
+    redirect_uris: [CALLBACK],
+  };
+  auth = await AuthServer.start({
+    setup: { ...SETUP, clients: [...SETUP.clients, client('job'), client('twin'), app] },
+  });
 });
 afterAll(() => auth.close());
 
@@ -63,11 +71,16 @@ describe('an assertion', () => {
     for (const name of ['twin', 'job']) expect((await signIn(name, key, { jti: '1' })).status).toBe(200);
   });
 
-  test.each(['/token', '/introspect', '/revoke'])('names the issuer, the token endpoint or %s itself', async (path) => {
-    const send = async (aud) =>
-      auth.post(path, { grant_type: 'client_credentials', token: 'x', ...(await key.assertion(auth, 'job', { aud })) });
+  test.each([
+    ['/token', 200, () => ({ grant_type: 'client_credentials' })],
+    ['/introspect', 200, () => ({ token: 'x' })],
+    ['/revoke', 200, () => ({ token: 'x' })],
+    ['/device-authorization', 200, () => ({ scope: 'contacts:read' })],
+    ['/pushed-authorization', 201, () => codeRequest(auth, { client_id: 'app', scope: 'contacts:read' }).params],
+  ])('names the issuer, the token endpoint or %s itself', async (path, status, fields) => {
+    const send = async (aud) => auth.post(path, { ...fields(), ...(await key.assertion(auth, 'app', { aud })) });
     for (const aud of [auth.issuer, [auth.issuer], `${auth.issuer}/token`, auth.issuer + path])
-      expect((await send(aud)).status).toBe(200);
+      expect((await send(aud)).status).toBe(status);
     for (const aud of [undefined, [], `${auth.issuer}/jwks`, [auth.issuer, 'https://other.example']])
       expect(await send(aud)).toMatchObject(REFUSED);
   });

@@ -1,3 +1,4 @@
+import { hash, verify } from '@node-rs/argon2';
 import { createRemoteJWKSet, decodeJwt, jwtVerify } from 'jose';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import {
@@ -11,6 +12,8 @@ import {
   TESTER,
 } from '../../../test/support/auth-server.js';
 import { clients } from '../src/clients/manage.js';
+
+vi.mock('@node-rs/argon2', { spy: true });
 
 let auth: AuthServer;
 beforeAll(async () => {
@@ -100,6 +103,19 @@ describe('access tokens', () => {
     for (const spy of spies) expect(spy).not.toHaveBeenCalled();
     await quiet.signIn();
     expect(spies[0]).toHaveBeenCalled();
+  });
+
+  test("a client's secret, right or wrong, costs no slow hash", async () => {
+    const runs = () => vi.mocked(hash).mock.calls.length + vi.mocked(verify).mock.calls.length;
+    // Its own server, so that no earlier request can have warmed a cache.
+    const fresh = await AuthServer.forTest();
+    const before = runs();
+    expect((await fresh.clientToken()).status).toBe(200);
+    const wrong = { authorization: basic('reports', 'not the right secret') };
+    expect((await fresh.post('/token', CLIENT_CREDENTIALS, wrong)).status).toBe(401);
+    expect(runs()).toBe(before);
+    await fresh.signIn();
+    expect(runs()).toBeGreaterThan(before);
   });
 });
 

@@ -1,0 +1,19 @@
+import { expect, test } from 'vitest';
+import { generateApiKey } from '../src/api-keys/material.js';
+import { newKid } from '../src/keys/material.js';
+import { randomText } from '../src/secrets/random.js';
+import { generateSecret } from '../src/secrets/shared-secret.js';
+import { Vault } from '../src/secrets/vault.js';
+
+const vault = Vault.generate();
+
+// One in 64 texts in base64url starts with a hyphen, so 2,000 of them have none once in 10^13 runs.
+test.each([
+  ['random text', () => randomText(15)],
+  ["a client's or an API's secret", generateSecret],
+  ['a key id', newKid],
+  ['an API key', () => generateApiKey(vault, 'contacts').key],
+  ["an API key's id", () => generateApiKey(vault, 'contacts').id],
+])('%s never begins with a hyphen, which a command would take for an option', (_, generate) => {
+  expect(Array.from({ length: 2_000 }, generate).filter((text) => !/^[a-z\d]/i.test(text))).toEqual([]);
+});
