@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs';
-import { mkdir, mkdtemp, readdir, rm, writeFile } from 'node:fs/promises';
+import { mkdir, mkdtemp, readdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -79,7 +79,7 @@ test.each([
   expect(existsSync(join(project, '.keyturn/postgres/data/postmaster.pid'))).toBe(false);
 });
 
-test('the verifier library installs without Koa, pg or a native binary, type-checks, and verifies a token', async () => {
+test('the verifier library installs and loads without Koa, Express, pg or a native binary, type-checks, and verifies a token', async () => {
   const project = await emptyProject();
   await npm(project, 'install', sources.library);
   const modules = join(project, 'node_modules');
@@ -91,6 +91,12 @@ test('the verifier library installs without Koa, pg or a native binary, type-che
     'oauth4webapi',
   ]);
   expect((await readdir(modules, { recursive: true })).filter((file) => NATIVE.test(file))).toEqual([]);
+
+  const { name, exports } = JSON.parse(await readFile(join(modules, '@keyturn/resource-server/package.json'), 'utf8'));
+  const entryPoints = Object.keys(exports).map((path) => name + path.slice(1));
+  expect(entryPoints).toEqual(expect.arrayContaining([`${name}/koa`, `${name}/express`]));
+  await writeFile(join(project, 'load.js'), entryPoints.map((each) => `import '${each}';`).join('\n'));
+  await run(process.execPath, ['load.js'], { cwd: project });
 
   await writeFile(
     join(project, 'verify.ts'),
