@@ -127,6 +127,7 @@ describe('the verdict', () => {
         samples: 1,
         kills: 1,
         flood: 1,
+        guesses: 1,
         algorithm: 'ES256',
         targets: true,
         required: false,

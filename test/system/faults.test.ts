@@ -21,7 +21,7 @@ import { query } from '../support/database.js';
 /** Runs the short form, which must give no wrong answer. Returns the cells of its tables, by their row's name. */
 async function shortForm(scenario: Scenario) {
   const lines: string[] = [];
-  const sizes = { rotations: 1, samples: 1, kills: LEAST_KILLS, flood: 2_000 };
+  const sizes = { rotations: 1, samples: 1, kills: LEAST_KILLS, flood: 2_000, guesses: 100 };
   const run = { ...sizes, algorithm: 'ES256', targets: false, required: true, timeLimit: 280 } as const;
   const passed = await runDrill([scenario], run, new AbortController().signal, (line) => lines.push(line));
   expect(passed, lines.join('\n')).toBe(true);
@@ -110,7 +110,7 @@ describe('the checks notice', () => {
     ]);
   });
 
-  test('a server that keeps what a flood sends it', async () => {
+  test('a server that keeps what a flood sends it, throttles nothing and fails honest requests', async () => {
     const scope = newScope();
     const [port] = await freePorts(1);
     const origin = `http://127.0.0.1:${port}`;
@@ -138,10 +138,18 @@ describe('the checks notice', () => {
       target,
       requests: 2_000,
       connections: 8,
-      statuses: [200],
+      statuses: [200, 429],
+      throttled: 0.75,
+      // No round can meet it, so the machine's speed does not count.
+      roundTargetMs: 0,
       send: () => send(origin, 'x'.repeat(3_000)),
     };
     await withstand(scope, leak, () => Promise.reject(new Error('not served')), findings);
-    expect([...findings.faults.keys()]).toEqual(['leak: not served', expect.stringContaining('memory grew by')]);
+    expect([...findings.faults.keys()]).toEqual([
+      'leak: not served',
+      expect.stringContaining('memory grew by'),
+      'leak: only 0 of 2000 requests were throttled.',
+    ]);
+    expect(findings.missedTargets).toEqual([expect.stringContaining('an honest round took')]);
   });
 });

@@ -19,10 +19,11 @@ export const LEAST_KILLS = 2;
 export const crash: Scenario = {
   name: 'crash',
   title: 'kill -9 of replicas and of PostgreSQL, amid writes',
-  async run(scope, { kills, algorithm }, findings) {
+  async run(scope, { kills, algorithm, targets }, findings) {
     const postgres = await startBreakablePostgres(scope);
-    // A retry is forgiven only within the grace, which crash recovery on a busy machine could otherwise outlast.
-    const site = await startSite(scope, postgres.url, algorithm, { settings: { KEYTURN_REFRESH_GRACE: '1m' } });
+    // A retry is forgiven only within the grace, and recovery on a busy machine could outlast the default.
+    const settings = { KEYTURN_REFRESH_GRACE: targets ? undefined : '1m' };
+    const site = await startSite(scope, postgres.url, algorithm, { settings });
     const { db } = site.cluster.installation;
     await addStoppingPoints(db);
     const ledger = new Ledger(site, findings);

@@ -5,8 +5,6 @@ import { type DrillOptions, Findings, type Scenario } from './scenario.js';
 const SHOWN_FAULTS = 10;
 
 export type Run = DrillOptions & {
-  /** Whether a missed target fails the drill. */
-  targets: boolean;
   /** Whether a scenario that cannot run here fails the drill. */
   required: boolean;
   /** Seconds, for each scenario. */

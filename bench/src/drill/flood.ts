@@ -1,21 +1,27 @@
-import { randomBytes } from 'node:crypto';
+import { randomBytes, randomInt } from 'node:crypto';
 import { errorMessage } from '@keyturn/shared/service';
 import { decodeProtectedHeader } from 'jose';
 import { PATHS } from '../../../packages/auth-server/dist/protocol/endpoint.js';
+import { MAX_USERNAME_LENGTH } from '../../../packages/auth-server/dist/users/definition.js';
 import { inTurn } from '../cluster.js';
-import { percentile, table } from '../figures.js';
+import { percentile, table, wholeNumber } from '../figures.js';
 import { describeReply, type Reply, send } from '../http.js';
 import { expectOk, tokensOf } from '../oauth-client.js';
 import { startPostgres } from '../postgres.js';
 import type { Scope } from '../scope.js';
 import { LOOPBACK, type Supervised } from '../server-process.js';
 import { HEAP_CAP, HEAP_CAP_MB, memoryOf, WITH_PROBE } from './memory.js';
-import type { Findings, Scenario } from './scenario.js';
+import type { DrillOptions, Findings, Scenario } from './scenario.js';
 import { addUser, callApi, GUARDS, type Site, startSite, VERIFIERS } from './site.js';
 
-/** Each request carries this much that is new, so that a server which kept any of it would grow by more than the limit. */
+/** In each password, token and key id, so that a server which kept any one of them would grow past the limit. */
 const JUNK_BYTES = 3_000;
 const MAX_GROWTH_MB = 3;
+/** A longer name is refused unread, and so could not be kept. */
+const LONGEST_NAME = 4 * MAX_USERNAME_LENGTH;
+const ROUND_TARGET_MS = 1_000;
+/** Until a throttle acts, an honest sign-in waits behind a hash for each connection of the flood. */
+const ROUND_TARGET_AMID_HASHES_MS = 3_000;
 
 export type Flood = {
   name: string;
@@ -24,16 +30,23 @@ export type Flood = {
   connections: number;
   /** What the flood may be told. */
   statuses: number[];
+  /** The least share of it that must get 429. */
+  throttled?: number;
+  /** What the slowest honest round must stay under. */
+  roundTargetMs: number;
   send(turn: number): Promise<Reply>;
 };
 
 const junk = (length: number): string => randomBytes(length).toString('base64url').slice(0, length);
+/** Of Han characters, which take two bytes each in memory and which normalising leaves alone. */
+const junkName = (): string =>
+  String.fromCharCode(...Array.from({ length: LONGEST_NAME }, () => randomInt(0x4e00, 0x9fa0)));
 
 export const flood: Scenario = {
   name: 'flood',
   title: 'Floods beside honest traffic',
-  async run(scope, { flood: requests, algorithm }, findings) {
-    const site = await startSite(scope, await startPostgres(scope), algorithm, {
+  async run(scope, options, findings) {
+    const site = await startSite(scope, await startPostgres(scope), options.algorithm, {
       // So that the flood can claim to come from many networks.
       settings: { KEYTURN_TRUSTED_PROXIES: LOOPBACK },
       nodeOptions: [HEAP_CAP, ...WITH_PROBE],
@@ -42,7 +55,7 @@ export const flood: Scenario = {
     const honest = (): Promise<void> => honestRound(site, user);
     await honest();
     const rows = [];
-    for (const each of await floodsOf(site, user.username, requests))
+    for (const each of await floodsOf(site, user.username, options))
       rows.push(await withstand(scope, each, honest, findings));
     const head = [
       'Flood',
@@ -50,6 +63,7 @@ export const flood: Scenario = {
       'Honest rounds',
       'Failed',
       'Round p50, ms',
+      'Slowest',
       'Held before, MB',
       'After',
       'Resident',
@@ -58,7 +72,11 @@ export const flood: Scenario = {
   },
 };
 
-async function floodsOf({ cluster, apis, client }: Site, username: string, requests: number): Promise<Flood[]> {
+async function floodsOf(
+  { cluster, apis, client }: Site,
+  username: string,
+  { flood: requests, guesses }: DrillOptions,
+): Promise<Flood[]> {
   const api = inTurn(apis, 0);
   const replica = inTurn(cluster.processes, cluster.replicas.indexOf(api.replica));
   const genuine = (await client.ownToken(api.replica, api.scope)).access_token;
@@ -68,31 +86,35 @@ async function floodsOf({ cluster, apis, client }: Site, username: string, reque
   const forged = (header: object): string =>
     `${encode({ ...decodeProtectedHeader(genuine), ...header })}.${encode({ ...claims, jti: junk(JUNK_BYTES) })}.${signature}`;
   const junkToken = (turn: number): string => (turn % 2 === 0 ? junk(JUNK_BYTES) : forged({}));
-  const unknownKey = (): string => forged({ kid: junk(16) });
-  // Every other guess is at the honest user's own account.
+  const unknownKey = (): string => forged({ kid: junk(JUNK_BYTES) });
+  // Every fourth guess is at the honest user's own account.
   const guess = (turn: number, headers?: Record<string, string>): Promise<Reply> => {
-    const credentials = { username: turn % 2 === 0 ? username : junk(100), password: junk(JUNK_BYTES) };
+    const credentials = { username: turn % 4 === 0 ? username : junkName(), password: junk(JUNK_BYTES) };
     return client.post(
       api.replica + PATHS.token,
       { grant_type: 'password', ...credentials, scope: api.scope },
       headers,
     );
   };
-  const atReplica = { target: replica.running, requests, connections: 64 };
-  const atApi = { target: api.running, requests, connections: 64, statuses: [401] };
+  const atReplica = { target: replica.running, requests, connections: 64, roundTargetMs: ROUND_TARGET_MS };
+  const atApi = { ...atReplica, target: api.running, statuses: [401] };
 
   return [
     {
       ...atReplica,
       name: 'wrong passwords from one network',
       statuses: [400, 429],
+      // Throttling the honest user's account alone would stop only a quarter.
+      throttled: 0.75,
+      roundTargetMs: ROUND_TARGET_AMID_HASHES_MS,
       send: (turn) => guess(turn, forwardedFor('192.0.2.1')),
     },
     {
       ...atReplica,
       name: 'wrong passwords, each from another network',
       // No throttle stops these, so each costs a hash.
-      requests: Math.ceil(requests / 20),
+      requests: guesses,
+      roundTargetMs: ROUND_TARGET_AMID_HASHES_MS,
       statuses: [400],
       send: (turn) => guess(turn, forwardedFor(`2001:db8:${turn.toString(16)}::1`)),
     },
@@ -124,18 +146,20 @@ async function honestRound({ apis, client }: Site, user: { username: string; pas
 /** Returns its row of the table. A quarter of the flood comes before the first measurement, to warm the server up. */
 export async function withstand(
   scope: Scope,
-  { name, target, requests, connections, statuses, send }: Flood,
+  { name, target, requests, connections, statuses, throttled = 0, roundTargetMs, send }: Flood,
   honest: () => Promise<void>,
   findings: Findings,
 ): Promise<(string | number)[]> {
   const rounds: number[] = [];
   let failed = 0;
   let sent = 0;
+  let tooMany = 0;
   async function pour(upTo: number): Promise<void> {
     const flooding = async (): Promise<void> => {
       while (sent < upTo) {
         scope.checkRunning();
         const reply = await send(sent++);
+        if (reply.status === 429) tooMany++;
         if (!statuses.includes(reply.status)) findings.fault(`${name}: the flood got ${describeReply(reply)}`);
       }
     };
@@ -159,12 +183,17 @@ export async function withstand(
   const after = await memoryOf(scope, target);
   const growth = after.held - before.held;
   if (growth > MAX_GROWTH_MB) findings.fault(`${name}: the server's memory grew by ${growth.toFixed(1)} MB.`);
+  if (tooMany < throttled * sent) findings.fault(`${name}: only ${tooMany} of ${sent} requests were throttled.`);
+  const slowest = percentile(rounds, 100);
+  if (slowest >= roundTargetMs)
+    findings.missedTargets.push(`${name}: an honest round took ${wholeNumber(slowest)} ms.`);
   return [
     name,
     sent,
     rounds.length,
     failed,
     percentile(rounds, 50),
+    slowest,
     before.held.toFixed(1),
     after.held.toFixed(1),
     after.rss,

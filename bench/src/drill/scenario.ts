@@ -6,7 +6,10 @@ export type DrillOptions = {
   samples: number;
   kills: number;
   flood: number;
+  guesses: number;
   algorithm: SigningAlgorithm;
+  /** Whether a missed target fails the drill. */
+  targets: boolean;
 };
 
 /** What a scenario found. It is filled in as the scenario goes, so one that breaks off still has its say. */
