@@ -181,12 +181,14 @@ test.each([
   [{ origin: 'https://api.example:8443' }, 403],
   [{ origin: 'https://other.example', 'sec-fetch-site': 'cross-site' }, 403],
   [{ origin: 'https://api.example' }, 200],
+  [{ origin: 'https://api.example', 'x-forwarded-host': 'API.example:443, inner' }, 200],
+  [{ origin: 'https://api.example', 'x-forwarded-host': 'other.example' }, 403],
   [{ origin: 'https://app.example' }, 200],
   [{}, 200],
 ])('a WebSocket handshake with a password and %j gets %i', async (headers, status) => {
   const { guard } = await trading({ cors: { origins: ['https://app.example'] } });
   const send = await serveApi(frameworks[0], guard);
-  const handshake = { ...ANN, 'sec-websocket-key': 'x', 'x-forwarded-host': 'api.example', ...headers };
+  const handshake = { ...ANN, 'sec-websocket-key': 'x', host: 'api.example', ...headers };
   expect((await send(handshake)).status).toBe(status);
 });
 

@@ -49,6 +49,7 @@ function isFromOtherOrigin(request: RequestView): boolean {
   // Not every browser sends that header with a handshake. All send Origin, and let no page set the host's headers.
   const origin = request.header('origin');
   if (origin === undefined || !opensWebSocket(request)) return false;
-  const host = request.header('x-forwarded-host') ?? request.header('host') ?? request.platform?.url.host;
-  return origin !== `https://${host}` && origin !== `http://${host}`;
+  const host =
+    request.header('x-forwarded-host')?.split(',')[0] ?? request.header('host') ?? request.platform?.url.host;
+  return ![`https://${host}`, `http://${host}`].some((own) => URL.canParse(own) && new URL(own).origin === origin);
 }
