@@ -186,6 +186,11 @@ describe('keys at jwks_uri', () => {
     expect(requests).toHaveLength(3);
   });
 
+  test('may have null for the members that they lack', async () => {
+    (await publisher()).documents['/jwks'] = { keys: [{ n: null, e: null, d: null, ...key.jwk }] };
+    expect((await signIn('remote')).status).toBe(200);
+  });
+
   test.each([
     ['an error', (_, response) => response.writeHead(500).end()],
     ['a redirect', (_, response) => response.writeHead(302, { location: '/moved' }).end()],

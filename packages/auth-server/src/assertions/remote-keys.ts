@@ -22,7 +22,11 @@ const keySet = z.object({
     .min(1)
     .max(1000),
 });
-const text = z.string().optional();
+// Some publishers write null for the members of other key types.
+const text = z
+  .string()
+  .nullish()
+  .transform((value) => value ?? undefined);
 /** Only what decides a signature check is kept: other members could take far more memory than their length shows. */
 const usableKey = z.object({
   kty: z.string(),
