@@ -56,7 +56,8 @@ async function applyOnce(
     const gone = options.prune ? await prune(change, { users: setup.users, providers: setup.providers }) : [];
     const users = await saveEach('users', prepared, async ({ input, storedHash, password }) => {
       const before = await lockUser(change.tx, input.username);
-      if (before?.passwordHash === storedHash) return saveUser(change, before, input, password);
+      const keepsPassword = before !== undefined && password === undefined;
+      if (keepsPassword || before?.passwordHash === storedHash) return saveUser(change, before, input, password);
       throw new OvertakenError(
         `The password of "${input.username}" changed meanwhile. Nothing was applied. Try again.`,
       );
