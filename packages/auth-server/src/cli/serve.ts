@@ -9,12 +9,13 @@ export function addServeCommand(program: Command): void {
     .description('migrate the database, then serve until SIGINT or SIGTERM')
     .action(async () => {
       const config = readConfig(process.env);
+      // A start can wait long for a lock, so a signal is left to end it. But for process 1 it would be dropped.
+      const earlyStop = process.pid === 1 ? stopRequested() : undefined;
       // Loaded only here, so that the other commands start sooner.
       const [{ pino }, { startServer }] = await Promise.all([import('pino'), import('../app.js')]);
       const log = pino({ level: config.logLevel, name: 'keyturn' });
       const server = await startServer(config, log);
-      // Not sooner: a start can wait long for a lock, and a signal must end it.
-      const stop = stopRequested();
+      const stop = earlyStop ?? stopRequested();
       log.info(
         { url: httpOrigin(config.host, server.port, config.transport.tls !== undefined), issuer: server.issuer },
         'Listening',
