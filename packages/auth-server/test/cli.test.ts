@@ -138,7 +138,7 @@ test('a client for browser sign-in is made from flags', async () => {
 
   await json(auth, ['clients', 'update', 'web', '--allowed-origins', 'https://b.example']);
   await json(auth, ['clients', 'update', 'web', '--allowed-origins', '']);
-  expect(await json(auth, ['clients', 'show', 'web'])).not.toHaveProperty('allowed_origins');
+  expect(await json(auth, ['clients', 'show', 'web'])).toHaveProperty('allowed_origins', []);
 });
 
 test('in the wrong folder, no key is reported as revoked, and a new database is announced once', async () => {

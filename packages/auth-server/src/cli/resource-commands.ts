@@ -165,7 +165,7 @@ function readFields<View>(command: Command, { flags, secret }: ResourceCommands<
   for (const flag of flags) {
     const given: unknown = command.getOptionValue(optionOf(flag).attributeName());
     const isSwitch = flag.value === undefined && (given === 'true' || given === 'false');
-    if (given === '' || (Array.isArray(given) && given.length === 0)) fields[flag.field] = null;
+    if (given === '') fields[flag.field] = null;
     else if (flag.fromFile && typeof given === 'string') fields[flag.field] = readTextFile(given, 1024 * 1024);
     else fields[flag.field] = isSwitch ? given === 'true' : given;
   }
