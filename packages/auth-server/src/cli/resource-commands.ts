@@ -87,7 +87,7 @@ export function addResourceCommands<View extends object>(parent: Command, spec: 
     });
 
   addFieldOptions(parent.command('update <name>'), spec)
-    .description('change the given fields; a list is replaced whole, and "" unsets a field')
+    .description('change the given fields; a list is replaced whole, and "" empties or unsets a field')
     .action((name: string, _, command: Command) => {
       const fields = readFields(command, spec);
       if (Object.values(fields).every((value) => value === undefined))
