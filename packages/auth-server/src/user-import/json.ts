@@ -1,8 +1,7 @@
-import { OperatorError } from '@keyturn/shared/service';
+import { lineAt, OperatorError } from '@keyturn/shared/service';
 import { fieldOf, holdsList, ignoredNote, MAX_NOTED_COLUMNS, type Row, type UserFile } from './columns.js';
 import { findEntries } from './json-spans.js';
 import { LimitedRows, MAX_ROW_LENGTH } from './limits.js';
-import { lineAt } from './lines.js';
 
 /** An export may hold more than users, such as the old system's settings. */
 const MAX_REST_LENGTH = 4_000_000;

@@ -1,11 +1,10 @@
 import { isUtf8 } from 'node:buffer';
-import { decodeText, OperatorError, readBytes } from '@keyturn/shared/service';
+import { decodeText, lineAt, OperatorError, readBytes } from '@keyturn/shared/service';
 import iconv from 'iconv-lite';
 import type { Row, UserFile } from './columns.js';
 import { readCsv } from './csv.js';
 import { readJson } from './json.js';
 import { MAX_BYTES, MAX_ROWS, tooManyUsers } from './limits.js';
-import { lineAt } from './lines.js';
 
 export function readUserFile(path: string, encoding: string | undefined): UserFile {
   const { text, isGuess } = decode(readBytes(path, MAX_BYTES), path, encoding);

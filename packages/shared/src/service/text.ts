@@ -40,10 +40,17 @@ export function decodeText(bytes: Uint8Array, source: string): string {
   const text = new TextDecoder(encoding).decode(bytes).replace(/\r\n?/g, '\n');
   const unreadable = text.search(/[\0\ufffd]/);
   if (unreadable >= 0) {
-    const line = text.slice(0, unreadable).split('\n').length;
+    const line = lineAt(text, unreadable);
     throw new OperatorError(`${source}, line ${line}: this is not UTF-8 or UTF-16 text. Save the file as UTF-8.`);
   }
   return text.replace(/^\ufeff/, '');
+}
+
+/** The number of the line that holds `position`. Splitting a text of millions of lines would not fit the memory. */
+export function lineAt(text: string, position: number): number {
+  let line = 1;
+  for (let at = text.indexOf('\n'); at >= 0 && at < position; at = text.indexOf('\n', at + 1)) line += 1;
+  return line;
 }
 
 /** Without a byte-order mark, UTF-16 shows by the zero byte of a first character in ASCII. */
