@@ -12,8 +12,6 @@ import { type Output, print, warn } from './output.js';
 
 export type Session = { installation: OpenInstallation; config: Config; actor: Actor };
 
-const IF_NOT_MEANT = 'If you meant another, check DATABASE_URL or KEYTURN_DATA_DIR.';
-
 /** For a command whose success on a new, empty database would mislead. */
 export function requireDatabase(config: Config): void {
   if (lacksDatabase(config))
@@ -23,7 +21,10 @@ export function requireDatabase(config: Config): void {
 /** Opens the installation, does a command's work, and prints the result. */
 export async function run(command: Command, work: (session: Session) => Promise<Output>): Promise<void> {
   const config = readConfig(process.env);
-  if (lacksDatabase(config)) warn(`There is no database in ${config.dataDir}, so a new one is made. ${IF_NOT_MEANT}`);
+  if (lacksDatabase(config))
+    warn(
+      `There is no database in ${config.dataDir}, so a new one is made. If you meant another, check DATABASE_URL or KEYTURN_DATA_DIR.`,
+    );
   const installation = await openInstallation(config, { timeoutMs: 0 });
   try {
     const before = await readHead(installation.db);

@@ -110,9 +110,10 @@ export function authorizePages({ issuer, installation, replica, forms, gate }: D
     const scopes = grantableScopes(request, replica.apis, user.definition.roles);
     if (scopes.length === 0) return refuse('access_denied', "The user's roles allow none of the requested scopes.");
     const access = { clientId: client.id, scopes };
-    const otherAccount = gate.toSignIn({ next: demand.next, clientId: client.id, fresh: true }).location;
-    const question = { client, user, request, scopes, sealed, otherAccount };
-    const ask = (trouble?: Problem): View => consentView(forms, replica.apis, visit, question, trouble);
+    const ask = (trouble?: Problem): View => {
+      const otherAccount = gate.toSignIn({ next: demand.next, clientId: client.id, fresh: true }).location;
+      return consentView(forms, replica.apis, visit, { client, user, request, scopes, sealed, otherAccount }, trouble);
+    };
 
     if (isAnswer) {
       if (!forms.isGenuine(visit, user)) return ask(problem(STALE_FORM, 403));
