@@ -52,10 +52,15 @@ const recall = async (url: string) => (await query(url, 'select note from notes'
 const running = (dataDir: string) => processesOf(join(dataDir, 'postgres/data'));
 const mode = async (path: string) => (await stat(path)).mode & 0o777;
 
+/** Reads and removes it, since later tests share the folder. */
+async function takeCrashLog(dataDir: string) {
+  const path = join(dataDir, 'postgres/log.crashed');
+  return readFile(path, 'utf8').finally(() => rm(path));
+}
+
 async function expectAllClear(dataDir: string) {
   expect(await running(dataDir)).toEqual([]);
-  const left = (await readdir(join(dataDir, 'postgres'))).filter((name) => name !== 'log.crashed');
-  expect(left.sort()).toEqual(['data', 'log']);
+  expect((await readdir(join(dataDir, 'postgres'))).sort()).toEqual(['data', 'log']);
   expect(existsSync(join(dataDir, 'postgres/data/postmaster.pid'))).toBe(false);
 }
 
@@ -206,7 +211,7 @@ describe('a folder with data', () => {
     process.kill(killed, 'SIGKILL');
 
     await expect.poll(() => events).toContain('The embedded database is back');
-    expect(await readFile(join(dataDir, 'postgres/log.crashed'), 'utf8')).toContain(`[${killed}]`);
+    expect(await takeCrashLog(dataDir)).toContain(`[${killed}]`);
     expect(await recall(url)).toBe('kept');
     expect(await busy).toBeInstanceOf(Error);
   });
@@ -229,6 +234,7 @@ describe('a folder with data', () => {
     expect(await query(url, 'select words from last_words')).toEqual([{ words: 'committed' }]);
     await postgres.close();
     expect(isAlive(Number(stranger.child.pid))).toBe(true);
+    expect(await takeCrashLog(dataDir)).toContain('ready to accept connections');
     await expectAllClear(dataDir);
   });
 
