@@ -62,6 +62,8 @@ test.for([
   ],
   ['users', 'of too many bytes', () => 'a'.repeat(64 * MIB + 1), 'limit of 67108864 bytes'],
   ['users', 'of too many rows', () => `username\n${'a\n'.repeat(30 * MIB)}`, 'more than 250000 users'],
+  ['users', 'of empty lines with CRLF', () => `username${'\r\n'.repeat(31 * MIB)}`, 'more than 250000 users'],
+  ['users', 'of empty lines with CR', () => `username${'\r'.repeat(63 * MIB)}`, 'more than 250000 users'],
   ['users', 'of one long row', () => `username\n${','.repeat(63 * MIB)}`, 'more than 100000 characters'],
   ['users', 'of open brackets', () => `{"users":${'['.repeat(63 * MIB)}`, 'more than 100000 characters'],
   ['users', 'of tiny values', () => `{"users":[${'1,'.repeat(31 * MIB)}1]}`, 'more than 250000 users'],

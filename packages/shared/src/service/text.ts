@@ -37,13 +37,18 @@ export function readBytes(path: string, maxBytes: number): Buffer {
 
 export function decodeText(bytes: Uint8Array, source: string): string {
   const encoding = detectEncoding(bytes);
-  const text = new TextDecoder(encoding).decode(bytes).replace(/\r\n?/g, '\n');
+  const text = withLineFeeds(new TextDecoder(encoding).decode(bytes));
   const unreadable = text.search(/[\0\ufffd]/);
   if (unreadable >= 0) {
     const line = lineAt(text, unreadable);
     throw new OperatorError(`${source}, line ${line}: this is not UTF-8 or UTF-16 text. Save the file as UTF-8.`);
   }
   return text.replace(/^\ufeff/, '');
+}
+
+/** In pieces that part no CRLF, since millions of replacements at once would not fit the memory. */
+function withLineFeeds(text: string): string {
+  return text.replace(/.{1,65536}\n?/gs, (piece) => piece.split(/\r\n?/).join('\n'));
 }
 
 /** The number of the line that holds `position`. Splitting a text of millions of lines would not fit the memory. */
