@@ -24,8 +24,8 @@ vi.setConfig({ testTimeout: 120_000 * SCALE, maxConcurrency: 6 });
 
 // Only a name in proofs and redirects: the requests go to loopback.
 const SITE = 'https://api.example';
-const { auth, call, token, proof, foreignToken, browserOf } = await startTarget();
-const strays = fenceFetch(new Set([auth.url]));
+const { auth, call, token, proof, foreignToken, browserOf, smtp } = await startTarget();
+const strays = fenceFetch(new Set([auth.url, auth.issuer]));
 await auth.apply({
   clients: [
     {
@@ -124,7 +124,7 @@ const portOf = ({ url }) => Number(new URL(url).port);
 
 afterAll(async () => {
   await Promise.all([api, vault, contacts, gate].map((each) => each.close()));
-  await Promise.all([auth.close(), database.drop()]);
+  await Promise.all([auth.close(), smtp.close(), database.drop()]);
 });
 
 const plain = await token('reports');

@@ -5,6 +5,7 @@ import { adminCases } from '../support/fuzz/admin-cases.js';
 import { startTarget } from '../support/fuzz/auth-server.js';
 import { Campaign, type Case, dumpOf, fenceFetch } from '../support/fuzz/campaign.js';
 import { SCALE } from '../support/fuzz/mutate.js';
+import { ownAccountCases } from '../support/fuzz/own-account-cases.js';
 import { pageCases } from '../support/fuzz/page-cases.js';
 import { protocolCases } from '../support/fuzz/protocol-cases.js';
 import { newPartner, startOpenIdProvider, UPSTREAM_SECRET } from '../support/upstream.js';
@@ -21,6 +22,7 @@ const strays = fenceFetch(new Set([auth.url, partner.url]));
 afterAll(async () => {
   partner.close();
   await auth.close();
+  await target.smtp.close();
 });
 
 const [{ endpoints, adminEndpoints, pages }] = vi.mocked(requestListener).mock.lastCall;
@@ -31,7 +33,12 @@ const routes = [
   `GET ${PATHS.logo}`,
 ];
 
-const written = [...(await protocolCases(target)), ...(await pageCases(target)), ...(await adminCases(target))];
+const written = [
+  ...(await protocolCases(target)),
+  ...(await pageCases(target)),
+  ...(await ownAccountCases(target)),
+  ...(await adminCases(target)),
+];
 const root = await target.browserOf('root');
 /** A route without a case gets an administrator's bare request. If that is not enough, its test asks for a sample. */
 function bareCase(route: string): Case {

@@ -100,8 +100,9 @@ test('the commands and their flags are those of their reference', async () => {
   parse.mockRestore();
 
   const flagsOf = (command) => command.options.flatMap(({ short, long }) => [short, long]).filter(Boolean);
-  // One table gives the fields of both `create` and `update`.
-  const entry = (command: string, flag: string) => `${command.replace(/ (create|update)$/, ' FIELDS')} ${flag}`;
+  // One table gives the fields of `create`, `update` and `invite`.
+  const entry = (command: string, flag: string) =>
+    `${flag === '--ttl' ? command : command.replace(/ (create|update|invite)$/, ' FIELDS')} ${flag}`;
   const entriesOf = (command, path: string) => [
     ...(command.commands.length === 0 ? [path] : []),
     ...flagsOf(command).map((flag) => entry(path, flag)),

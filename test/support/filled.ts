@@ -55,6 +55,7 @@ export async function fill(auth: AuthServer) {
     insert into providers values ('old', '{"name": "old", "type": "ldap"}', null, true);
     insert into consents select id, 'phone', '{}' from users;
     insert into sessions select id, id, id, '{}', '', '', now() + '1 day' from users;
+    insert into passkeys select id, id, id, '', 'id.example', '{usb}', '', true, true, now() from users;
     insert into password_links select id, id, now() + '1 day' from users;
     insert into api_instances values ('contacts', 'one', '', '{}', now());
     insert into authorization_codes values ('', '', '', '{"a": null, "b": [1.5]}', '{}', null, now());

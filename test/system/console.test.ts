@@ -55,7 +55,7 @@ async function confirm(page: Page, name: string, fields?: Record<string, string>
 async function openConsole(options = {}, server = auth) {
   const opened = await openPage(browser, { viewport: DESKTOP, ...options });
   await opened.page.goto(`${server.url}/console`);
-  await submit(opened.page, 'Sign in', { 'User name': 'admin', Password: PASSWORD });
+  await submit(opened.page, 'Sign in', { 'User name or e-mail address': 'admin', Password: PASSWORD });
   await shows(opened.page, 'Signing keys');
   return opened;
 }

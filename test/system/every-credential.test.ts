@@ -7,10 +7,13 @@ import { koaGuard } from '@keyturn/resource-server/koa';
 import Koa from 'koa';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { apiKeys } from '../../packages/auth-server/src/operations/entries/api-keys.js';
+import { inviteNewUser } from '../../packages/auth-server/src/operations/entries/user-access.js';
 import { users } from '../../packages/auth-server/src/operations/entries/users.js';
 import { AuthServer, basic, CONTACTS, form, PASSWORD, SETUP, secretOf, TESTER } from '../support/auth-server.js';
+import { Authenticator } from '../support/authenticator.js';
 import type { Certificate } from '../support/certificates.js';
 import { type Kdc, startKdc } from '../support/kdc.js';
+import { startMailServer } from '../support/mail-server.js';
 import { freePort, run } from '../support/processes.js';
 import { type Slapd, startSlapd } from '../support/slapd.js';
 import { answerOf, newPartner, type OpenIdProvider, startOpenIdProvider } from '../support/upstream.js';
@@ -30,10 +33,13 @@ const encryption = generateKeyPairSync('ec', {
   publicKeyEncoding: { type: 'spki', format: 'pem' },
   privateKeyEncoding: { type: 'pkcs8', format: 'pem' },
 });
+const CHOSEN = { new_password: 'a few unrelated words', repeated: 'a few unrelated words' };
+
 const cleanUps = [];
 let auth: AuthServer;
 let slapd: Slapd;
 let kdc: Kdc;
+let smtp: Awaited<ReturnType<typeof startMailServer>>;
 let partner: OpenIdProvider;
 let serverCertificate: Certificate;
 let apiUrl: string;
@@ -46,7 +52,16 @@ beforeAll(async () => {
   };
   slapd = started(await startSlapd());
   kdc = started(await startKdc());
-  auth = started(await AuthServer.start({ setup: {}, env: { KEYTURN_KERBEROS_KEYTAB: kdc.keytab } }));
+  smtp = started(await startMailServer());
+  const authPort = String(await freePort());
+  const env = {
+    ...smtp.env,
+    KEYTURN_PORT: authPort,
+    KEYTURN_ISSUER: `http://localhost:${authPort}`,
+    KEYTURN_KERBEROS_KEYTAB: kdc.keytab,
+    KEYTURN_KERBEROS_SERVICE: 'HTTP@127.0.0.1',
+  };
+  auth = started(await AuthServer.start({ setup: {}, env }));
   partner = started(await startOpenIdProvider(auth));
   serverCertificate = slapd.certificates.server();
   const port = await freePort();
@@ -126,6 +141,30 @@ const CREDENTIALS = {
     const name = await newUser(auth, { roles });
     return { name, call: withToken(await codeFlow(new Visitor(auth), name)) };
   },
+  async 'an invitation'(roles) {
+    const [name, visitor] = [randomUUID(), new Visitor(auth)];
+    await auth.change((change) =>
+      inviteNewUser(change, { username: name, roles, email: `${name}@example.com` }, 60_000),
+    );
+    await (await visitor.open((await smtp.take(`${name}@example.com`, /invited/)).link)).press('Set password', CHOSEN);
+    return { name, call: withToken(await codeFlow(visitor)) };
+  },
+
+  async 'a password reset'(roles) {
+    const [email, visitor] = [`${randomUUID()}@example.com`, new Visitor(auth)];
+    const name = await newUser(auth, { roles, email, email_verified: true });
+    await (await visitor.open('/forgot-password')).press('Send link', { username: name });
+    await (await visitor.open((await smtp.take(email, /Reset/)).link)).press('Set password', CHOSEN);
+    return { name, call: withToken(await codeFlow(visitor)) };
+  },
+
+  async 'a passkey'(roles) {
+    const [name, key, visitor] = [await newUser(auth, { roles }), new Authenticator(auth.issuer), new Visitor(auth)];
+    await key.register(await (await Visitor.signedIn(auth, name)).open('/account/passkey'));
+    await key.use(await visitor.open('/sign-in'));
+    return { name, call: withToken(await codeFlow(visitor)) };
+  },
+
   async 'a cookie'(roles) {
     const name = await newUser(auth, { roles });
     const cookiesOf = ({ headers }) =>

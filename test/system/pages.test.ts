@@ -6,7 +6,7 @@ import jsQR from 'jsqr';
 import { URI } from 'otpauth';
 import type { Browser, Page } from 'playwright-core';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { createPasswordLink } from '../../packages/auth-server/src/operations/entries/users.js';
+import { createPasswordLink } from '../../packages/auth-server/src/operations/entries/user-access.js';
 import { AuthServer, PASSWORD } from '../support/auth-server.js';
 import { accessibilityViolations, launchBrowser, openPage } from '../support/browser.js';
 import { BROWSER_SETUP, codeRequest, newUser, totpCode, Visitor, WEB } from '../support/visitor.js';
@@ -61,7 +61,7 @@ async function submit(page: Page, name: string, fields: Record<string, string> =
 }
 
 const signIn = (page: Page, username: string, password = PASSWORD) =>
-  submit(page, 'Sign in', { 'User name': username, Password: password });
+  submit(page, 'Sign in', { 'User name or e-mail address': username, Password: password });
 
 async function received(page: Page) {
   await shows(page, 'Back at the app');
@@ -249,7 +249,7 @@ test('a double click loses neither the sign-in nor the recovery codes', async ()
   const { page } = await openPage(browser);
   const { path, redeem } = request({ acr_values: 'urn:keyturn:acr:multi-factor' });
   await page.goto(auth.url + path);
-  await fill(page, { 'User name': await newUser(auth), Password: PASSWORD });
+  await fill(page, { 'User name or e-mail address': await newUser(auth), Password: PASSWORD });
   await doubleClick(page, 'Sign in');
   await shows(page, 'Set up two-factor authentication');
   await fill(page, { Code: totpCode(auth, await shownSecret(page)) });

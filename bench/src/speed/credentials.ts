@@ -34,6 +34,7 @@ export async function* accessTokens({ installation }: Site, count: number): Asyn
       definition: { username: nth('user', index), roles: ['Editor'] },
       passwordHash: null,
       hasSecondFactor: false,
+      confirmedEmail: null,
       outside: null,
       disabled: false,
       handle: id.slice(0, 16),

@@ -3,6 +3,8 @@ import { appliedMigrations } from '@keyturn/shared/service';
 import type { Logger } from 'pino';
 import type { AcceptTicket } from './identity/kerberos/acceptor.js';
 import { directorySignIn } from './identity/ldap/sign-in.js';
+import { resetRequestSender } from './identity/mail/password-reset.js';
+import { mailSender } from './identity/mail/sender.js';
 import { passwordChecker } from './identity/passwords/sign-in.js';
 import { userRechecker } from './identity/recheck.js';
 import { needsMaintenance } from './model/keys/lifecycle.js';
@@ -176,7 +178,15 @@ export function wire(parts: Parts): Wired {
   const isClientOrigin = (origin: string): boolean => replica.clients.allowsOrigin(origin);
   const outbox = new OutboxDispatcher(
     installation,
-    [logoutSender(issuer, replica, clock)],
+    [
+      logoutSender(issuer, replica, clock),
+      ...(config.mail
+        ? [
+            resetRequestSender(installation, failures),
+            mailSender(installation, config.mail, { issuer, name: brand.name }),
+          ]
+        : []),
+    ],
     log,
     metrics?.countDelivery,
   );

@@ -64,7 +64,7 @@ const AUDIT_FILTERS = {
 };
 
 /** The admin API and the console. They are made from the tables that make the routes. */
-export async function adminCases({ auth, call, token, browserOf, enrol, foreignToken }: Target) {
+export async function adminCases({ auth, call, token, browserOf, enrol, addPasskey, foreignToken }: Target) {
   const { cookies, csrf } = await browserOf('root');
   const api = (route: string, make): Case => ({
     route,
@@ -85,9 +85,10 @@ export async function adminCases({ auth, call, token, browserOf, enrol, foreignT
     let made: Promise<string>;
     const shared = () => (made ??= create());
     const subjectOf = async (action: string) => {
-      if (action !== 'reset-second-factor') return shared();
+      const prepare = { 'reset-second-factor': enrol, 'remove-passkeys': addPasskey }[action];
+      if (prepare === undefined) return shared();
       const username = await create();
-      await enrol(username);
+      await prepare(username);
       return username;
     };
     const changes = () =>
@@ -141,6 +142,7 @@ export async function adminCases({ auth, call, token, browserOf, enrol, foreignT
     (await call('POST /admin/keys/import', await api('', () => ({ json: keyImport() })).sample())).body.kid;
   return [
     ...entries,
+    api('POST /admin/invitations', () => ({ json: { ...ENTRIES.users(), password: undefined, ttl: '1h' } })),
     api('GET /admin/audit', () => ({ query: { ...AUDIT_FILTERS, limit: '5' } })),
     view('/audit', () => AUDIT_FILTERS),
     api('POST /admin/token/explain', () => ({ json: { token: String(foreignToken()) } })),

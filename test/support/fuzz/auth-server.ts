@@ -1,10 +1,14 @@
 import { generateKeyPairSync, randomBytes, randomUUID } from 'node:crypto';
 import { decodeJwt } from 'jose';
+import { parse } from 'node-html-parser';
 import { enrolSecondFactor } from '../../../packages/auth-server/src/identity/second-factor/manage.js';
 import { newTotpSecret } from '../../../packages/auth-server/src/identity/second-factor/totp.js';
 import { openSession } from '../../../packages/auth-server/src/model/sessions/lifecycle.js';
 import { findUser } from '../../../packages/auth-server/src/model/users/store.js';
 import { AuthServer, BILLING, CONTACTS, secretOf } from '../auth-server.js';
+import { Authenticator } from '../authenticator.js';
+import { startMailServer } from '../mail-server.js';
+import { freePort } from '../processes.js';
 import { secondsAt } from '../proofs.js';
 import { BROWSER_SETUP, DEVICE_GRANT, WEB } from '../visitor.js';
 import { type Sample, send, signingKey, toWire } from './requests.js';
@@ -72,9 +76,13 @@ const SETUP = {
 
 /** An auth server with every feature on, and short cuts to the credentials that samples need. */
 export async function startTarget() {
+  const [port, smtp] = [await freePort(), await startMailServer()];
   const auth = await AuthServer.start({
     setup: SETUP,
     env: {
+      ...smtp.env,
+      KEYTURN_PORT: String(port),
+      KEYTURN_ISSUER: `http://localhost:${port}`,
       KEYTURN_TRUSTED_PROXIES: 'loopback',
       KEYTURN_CLIENT_CERTIFICATE_HEADER: 'client-cert',
       KEYTURN_REGISTRATION: 'open',
@@ -133,6 +141,15 @@ export async function startTarget() {
     call,
     token,
     browserOf,
+    smtp,
+    /** Returns the passkey, and the browser in which the user added it. */
+    async addPasskey(username: string) {
+      const [key, { cookies, csrf }] = [new Authenticator(auth.issuer), await browserOf(username)];
+      const answer = key.fieldsFor(parse((await call('GET /account/passkey', { cookies })).text));
+      const { headers } = await call('POST /account/passkey', { cookies, form: { csrf, ...answer } });
+      const [, session] = /keyturn_session=([^;]+)/.exec(headers['set-cookie'].join());
+      return { key, browser: { csrf, cookies: { ...cookies, keyturn_session: session } } };
+    },
     /** Gives the user a second factor, and returns its secret. */
     async enrol(username: string) {
       const secret = newTotpSecret();

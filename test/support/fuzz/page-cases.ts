@@ -1,5 +1,5 @@
 import { parse } from 'node-html-parser';
-import { createPasswordLink } from '../../../packages/auth-server/src/operations/entries/users.js';
+import { createPasswordLink } from '../../../packages/auth-server/src/operations/entries/user-access.js';
 import { PASSWORD } from '../auth-server.js';
 import { answerOf } from '../upstream.js';
 import { codeRequest, newUser, SIGNED_OUT, totpCode } from '../visitor.js';

@@ -159,12 +159,14 @@ function optionOf({ field, value, description, list, alias }: FieldFlag): Option
   ]);
 }
 
-function addFieldOptions<View>(command: Command, { flags, secret }: ResourceCommands<View>): Command {
+type FieldOptions = Pick<ResourceCommands<object>, 'flags' | 'secret'>;
+
+export function addFieldOptions(command: Command, { flags, secret }: FieldOptions): Command {
   for (const flag of flags) command.addOption(optionOf(flag));
   return secret ? addSecretOptions(command, secret.flag, `the ${secret.flag}`) : command;
 }
 
-function readFields<View>(command: Command, { flags, secret }: ResourceCommands<View>): Fields {
+export function readFields(command: Command, { flags, secret }: FieldOptions): Fields {
   const fields: Fields = secret ? { [secret.field]: secretFromOptions(command, secret.flag) } : {};
   for (const flag of flags) {
     const given: unknown = command.getOptionValue(optionOf(flag).attributeName());

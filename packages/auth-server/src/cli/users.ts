@@ -1,13 +1,34 @@
 import { OperatorError } from '@keyturn/shared/service';
-import type { Command } from 'commander';
+import type { Command, Option } from 'commander';
 import { signUserOut } from '../model/manage/users.js';
-import { createPasswordLink, resetSecondFactor, users } from '../operations/entries/users.js';
+import type { IssuedLink } from '../model/users/links.js';
+import { findUser } from '../model/users/store.js';
+import {
+  createPasswordLink,
+  inviteNewUser,
+  inviteUser,
+  removeUserPasskeys,
+  resetSecondFactor,
+} from '../operations/entries/user-access.js';
+import { users } from '../operations/entries/users.js';
 import { makeChange } from '../platform/changes/change.js';
 import { formatTime, SECOND } from '../platform/time.js';
 import { durationOption } from './options.js';
-import { addResourceCommands } from './resource-commands.js';
+import { addFieldOptions, addResourceCommands, type FieldFlag, readFields } from './resource-commands.js';
 import { run } from './run.js';
 import { addImportCommand } from './user-import.js';
+
+const FLAGS: FieldFlag[] = [
+  { field: 'roles', alias: 'role', value: 'names', list: /,/, description: 'separated by commas' },
+  { field: 'groups', value: 'names', list: /,/, description: 'separated by commas' },
+  { field: 'name', value: 'text', description: 'the display name' },
+  { field: 'email', value: 'address', description: 'the e-mail address' },
+  { field: 'email_verified', description: 'whether the e-mail address is verified' },
+  { field: 'given_name', value: 'text', description: 'a claim that apps get with the scope profile' },
+  { field: 'family_name', value: 'text', description: 'a claim that apps get with the scope profile' },
+  { field: 'phone_number', value: 'number', description: 'a claim that apps get with the scope phone' },
+  { field: 'phone_number_verified', description: 'whether the phone number is verified' },
+];
 
 export function addUserCommands(program: Command): void {
   const parent = program.command('users').description('manage the people who sign in');
@@ -16,17 +37,7 @@ export function addUserCommands(program: Command): void {
     noun: 'user',
     key: 'username',
     secret: { field: 'password', flag: 'password' },
-    flags: [
-      { field: 'roles', alias: 'role', value: 'names', list: /,/, description: 'separated by commas' },
-      { field: 'groups', value: 'names', list: /,/, description: 'separated by commas' },
-      { field: 'name', value: 'text', description: 'the display name' },
-      { field: 'email', value: 'address', description: 'the e-mail address' },
-      { field: 'email_verified', description: 'whether the e-mail address is verified' },
-      { field: 'given_name', value: 'text', description: 'a claim that apps get with the scope profile' },
-      { field: 'family_name', value: 'text', description: 'a claim that apps get with the scope profile' },
-      { field: 'phone_number', value: 'number', description: 'a claim that apps get with the scope phone' },
-      { field: 'phone_number_verified', description: 'whether the phone number is verified' },
-    ],
+    flags: FLAGS,
     columns: {
       USERNAME: (user) => user.username,
       NAME: (user) => user.name,
@@ -49,21 +60,50 @@ export function addUserCommands(program: Command): void {
       }),
     );
 
+  addFieldOptions(parent.command('invite <name>'), { flags: FLAGS })
+    .description('create a user who chooses their own passkey or password; with the name alone, invite one again')
+    .addOption(ttlOption('7d'))
+    .action((name: string, { ttl }: { ttl: number }, command: Command) =>
+      run(command, async ({ installation, actor }) => {
+        const fields = readFields(command, { flags: FLAGS });
+        const isBare = Object.values(fields).every((value) => value === undefined);
+        const invitation = await makeChange(installation, actor, async (change) =>
+          isBare && (await findUser(change.tx, name))
+            ? inviteUser(change, name, checkedTtl(ttl))
+            : inviteNewUser(change, { ...fields, username: name }, checkedTtl(ttl)),
+        );
+        const how =
+          'url' in invitation ? linkLines(invitation) : [`The invitation is queued for ${invitation.sent_to}.`];
+        return { data: invitation, lines: [`user ${invitation.username}: invited`, ...how] };
+      }),
+    );
+
+  parent
+    .command('remove-passkeys <name> [id]')
+    .description("remove a user's passkeys, or the one with this id, and end the sign-ins that they made")
+    .action((name: string, id: string | undefined, _, command: Command) =>
+      run(command, async ({ installation, actor }) => {
+        const removed = await makeChange(installation, actor, (change) => removeUserPasskeys(change, name, id));
+        return { data: { name, removed }, lines: [`user ${name}: passkeys removed: ${removed.length}`] };
+      }),
+    );
+
   parent
     .command('password-link <name>')
     .description('create a password reset link that works once')
-    .addOption(durationOption('--ttl', 'how long the link works', '1d'))
+    .addOption(ttlOption('1d'))
     .action((name: string, { ttl }: { ttl: number }, command: Command) =>
       run(command, async ({ installation, actor }) => {
-        if (ttl < SECOND) throw new OperatorError('--ttl must be at least 1s.');
-        const link = await makeChange(installation, actor, (change) => createPasswordLink(change, name, ttl));
-        return { data: link, lines: [link.url, `It works once, until ${formatTime(link.expires_at)}.`] };
+        const link = await makeChange(installation, actor, (change) =>
+          createPasswordLink(change, name, checkedTtl(ttl)),
+        );
+        return { data: link, lines: linkLines(link) };
       }),
     );
 
   parent
     .command('reset-second-factor <name>')
-    .description("reset a user's two-factor authentication (2FA), and sign them out everywhere")
+    .description("remove a user's authenticator app, passkeys and recovery codes (2FA), and sign them out everywhere")
     .action((name: string, _, command: Command) =>
       run(command, async ({ installation, actor }) => {
         await makeChange(installation, actor, (change) => resetSecondFactor(change, name));
@@ -75,4 +115,17 @@ export function addUserCommands(program: Command): void {
     );
 
   addImportCommand(parent);
+}
+
+function ttlOption(fallback: string): Option {
+  return durationOption('--ttl', 'how long the link works', fallback);
+}
+
+function checkedTtl(ttl: number): number {
+  if (ttl < SECOND) throw new OperatorError('--ttl must be at least 1s.');
+  return ttl;
+}
+
+function linkLines({ url, expires_at }: IssuedLink): string[] {
+  return [url, `It works once, until ${formatTime(expires_at)}.`];
 }

@@ -42,7 +42,7 @@ export async function adoptPolicy(installation: Installation, own: Policy): Prom
 }
 
 /** While registration is off, its last scopes stay on record. So does the fact that metadata documents once counted. */
-function adopted(stored: Policy, own: Policy): Policy {
+function adopted({ sendsMail: _, ...stored }: Policy, own: Policy): Policy {
   return { ...stored, ...(stored.clientMetadataHosts && { clientMetadataHosts: [] }), ...own };
 }
 

@@ -1,4 +1,6 @@
 import type { AcceptTicket } from '../identity/kerberos/acceptor.js';
+import { PasskeyCeremonies } from '../identity/passkeys/ceremonies.js';
+import { relyingPartyOf } from '../identity/passkeys/relying-party.js';
 import type { CheckPassword } from '../identity/passwords/sign-in.js';
 import type { RecheckUser } from '../identity/recheck.js';
 import type { Replica } from '../model/replica/replica.js';
@@ -10,16 +12,20 @@ import type { Brand } from '../platform/settings/brand.js';
 import { consolePages } from './console/pages.js';
 import { actionPages } from './pages/account/actions.js';
 import { changePasswordPages } from './pages/account/change-password.js';
+import { emailPages } from './pages/account/email.js';
+import { invitationPages } from './pages/account/invitation.js';
 import { overviewPages } from './pages/account/overview.js';
+import { addPasskeyPages, renamePasskeyPages } from './pages/account/passkeys.js';
 import { setPasswordPages } from './pages/account/set-password.js';
 import { authorizePages } from './pages/authorize.js';
 import { devicePages } from './pages/device.js';
 import { Forms } from './pages/forms.js';
 import type { Page } from './pages/page.js';
 import { enrolPages } from './pages/sign-in/enrol.js';
+import { signInPages } from './pages/sign-in/first-factor.js';
+import { forgotPasswordPages } from './pages/sign-in/forgot-password.js';
 import { negotiator } from './pages/sign-in/negotiate.js';
 import { outsideProviderPages } from './pages/sign-in/outside-provider.js';
-import { passwordPages } from './pages/sign-in/password.js';
 import { secondFactorPages } from './pages/sign-in/second-factor.js';
 import { SignInFlow } from './pages/sign-in-flow.js';
 import { signOutPages } from './pages/sign-out.js';
@@ -48,18 +54,34 @@ export function allPages(dependencies: Dependencies): Page[] {
     dependencies.sessionTtlMs,
   );
   const negotiate = acceptTicket && negotiator({ installation, replica, signInFlow, failures, acceptTicket });
+  const party = relyingPartyOf(issuer);
+  const passkeys = party && new PasskeyCeremonies(installation, { ...party, name: brand.name });
   return [
     ...authorizePages({ issuer, installation, replica, documents, forms, signInFlow }),
-    ...passwordPages({ replica, forms, signInFlow, checkPassword, negotiate, clock: installation.clock }),
+    ...signInPages({
+      replica,
+      forms,
+      signInFlow,
+      checkPassword,
+      passkeys,
+      negotiate,
+      failures,
+      clock: installation.clock,
+    }),
+    ...forgotPasswordPages({ installation, replica, forms, brand }),
     ...outsideProviderPages({ installation, replica, forms, signInFlow, failures }),
-    ...secondFactorPages({ installation, forms, signInFlow, failures }),
-    ...enrolPages({ installation, forms, signInFlow, brand }),
+    ...secondFactorPages({ installation, forms, signInFlow, passkeys, failures }),
+    ...enrolPages({ installation, forms, signInFlow, brand, passkeys }),
     ...devicePages({ installation, replica, forms, signInFlow }),
     ...signOutPages({ issuer, installation, replica, forms, signInFlow }),
     ...overviewPages({ installation, replica, forms, signInFlow }),
     ...actionPages({ installation, forms, signInFlow }),
     ...changePasswordPages({ installation, forms, signInFlow, checkPassword }),
-    ...setPasswordPages(installation, forms),
+    ...setPasswordPages(installation, forms, signInFlow),
+    ...invitationPages({ installation, forms, signInFlow, passkeys }),
+    ...emailPages({ installation, replica, forms, signInFlow }),
+    ...(passkeys ? addPasskeyPages({ installation, forms, signInFlow }, passkeys) : []),
+    ...renamePasskeyPages({ installation, forms, signInFlow }),
     ...consolePages(installation, forms, signInFlow),
   ];
 }

@@ -72,6 +72,7 @@ test('users are created with a piped password, updated field by field, and liste
     username: 'Ops',
     roles: ['Editor', 'On Call'],
     disabled: false,
+    has_password: true,
     second_factor: false,
     created_at: expect.any(String),
   });

@@ -258,7 +258,7 @@ describe('who may enter', () => {
     await turnOff();
     expect(await auth.isActive(tokens.access_token)).toBe(false);
     expect((await underWay.open(answer)).status).toBe(400);
-    expect((await tokens.visitor.open('/account')).all('button')).toEqual(['Sign in']);
+    expect((await tokens.visitor.open('/account')).all('button:not([hidden])')).toEqual(['Sign in']);
     await configure();
     expect(await refresh(tokens)).toMatchObject(refusal(400, 'invalid_grant'));
     expect((await signIn()).claims.sub).toBe(tokens.claims.sub);

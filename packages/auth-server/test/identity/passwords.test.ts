@@ -2,7 +2,7 @@ import { decodeJwt } from 'jose';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { AuthServer, PASSWORD } from '../../../../test/support/auth-server.js';
 import { BROWSER_SETUP, Visitor } from '../../../../test/support/visitor.js';
-import { createPasswordLink } from '../../src/operations/entries/users.js';
+import { createPasswordLink } from '../../src/operations/entries/user-access.js';
 
 let auth: AuthServer;
 beforeAll(async () => {

@@ -9,7 +9,7 @@ import {
   totpCode,
   Visitor,
 } from '../../../../test/support/visitor.js';
-import { resetSecondFactor } from '../../src/operations/entries/users.js';
+import { resetSecondFactor } from '../../src/operations/entries/user-access.js';
 import { MINUTE } from '../../src/platform/time.js';
 
 const ASKS = 'Confirm that it is you';

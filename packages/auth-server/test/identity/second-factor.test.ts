@@ -9,7 +9,7 @@ import {
   totpCode,
   Visitor,
 } from '../../../../test/support/visitor.js';
-import { createPasswordLink } from '../../src/operations/entries/users.js';
+import { createPasswordLink } from '../../src/operations/entries/user-access.js';
 import { resetMasterKey } from '../../src/operations/master-key.js';
 import { readConfig } from '../../src/platform/settings/config.js';
 import { HOUR, MINUTE, SECOND } from '../../src/platform/time.js';

@@ -13,6 +13,7 @@ import { findUser } from '../../src/model/users/store.js';
 import { apiKeys, revokeApiKey } from '../../src/operations/entries/api-keys.js';
 import { apis } from '../../src/operations/entries/apis.js';
 import { clients } from '../../src/operations/entries/clients.js';
+import { removeUserPasskeys } from '../../src/operations/entries/user-access.js';
 import { users } from '../../src/operations/entries/users.js';
 import { searchAudit } from '../../src/platform/audit/store.js';
 import { HOUR } from '../../src/platform/time.js';
@@ -286,4 +287,16 @@ test('the audit log names a second factor and rules of a provider whose change w
     editor: ['second_factor'],
     hub: expect.arrayContaining(['definition']),
   });
+});
+
+test("a passkey that was removed does not come back, and a deleted user's does", async () => {
+  const { auth, copy, rewind } = await site();
+  const { db } = auth.installation;
+  await db.query(`insert into passkeys select username_key, id, id, '', '', '{}', '', true, true, now() from users`);
+  await copy();
+  await auth.change((change) => removeUserPasskeys(change, 'reader', undefined));
+  await auth.settled(users.remove(auth.installation, TESTER, 'leaver'));
+  await rewind();
+  const left = (await db.query('select id from passkeys')).map(({ id }) => id);
+  expect(left.sort()).toEqual(NAMES.filter((name) => name !== 'reader').sort());
 });

@@ -40,7 +40,7 @@ test('a sound installation passes every check, and stays as it is', async () => 
   const before = await dump(auth.installation.db);
   const { code, stdout } = await auth.cli(['doctor', '--json']);
   expect(JSON.parse(stdout).map(({ check, status }) => `${check} ${status}`)).toEqual(
-    ['settings', 'database', 'clock', 'migrations', 'master key', 'issuer'].map((check) => `${check} ok`),
+    ['settings', 'database', 'clock', 'migrations', 'master key', 'issuer', 'passkeys'].map((check) => `${check} ok`),
   );
   expect(code).toBe(0);
   expect(await dump(auth.installation.db)).toEqual(before);

@@ -16,6 +16,7 @@ const LASTING = [
   'changes',
   'clients',
   'consents',
+  'passkeys',
   'installation',
   'keyturn_migrations',
   'providers',
@@ -48,6 +49,7 @@ test('every table that grows with use is swept, and no row before its time', asy
   await auth.postAs('contacts', '/revocations', { version: '1', instance: 'one' });
   await db.query(`
     insert into sessions select id, id, id, '{}', '', '', now() + '1 day' from users;
+    insert into passkeys select id, id, id, '', 'id.example', '{usb}', '', true, true, now() from users;
     insert into password_links select id, id, now() + '1 day' from users;
     insert into authorization_codes values ('', '', '', '{}', '{}', null, now());
     insert into device_codes values ('', '', '', '{}', 'pending', null, null, now());

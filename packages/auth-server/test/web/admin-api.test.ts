@@ -5,6 +5,7 @@ import addFormats from 'ajv-formats';
 import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { AuthServer, CONTACTS, read, refusal, SETUP, secretOf } from '../../../../test/support/auth-server.js';
+import { storePasskey } from '../../../../test/support/authenticator.js';
 import { query } from '../../../../test/support/database.js';
 import { guardOf, statusOf } from '../../../../test/support/guards.js';
 import { newUser, Visitor } from '../../../../test/support/visitor.js';
@@ -108,6 +109,7 @@ async function example({ method, path }) {
   const [, collection, one, action] = path.split('/');
   if (one === ':name') {
     const name = await create(`/${collection}`, NEW[collection]());
+    if (action === 'remove-passkeys') await storePasskey(auth, name);
     if (action === 'reset-second-factor') {
       await call('PATCH', `/users/${name}`, { password: 'correct horse battery' });
       await (await Visitor.signedIn(auth, name)).enrol();
@@ -116,6 +118,7 @@ async function example({ method, path }) {
   }
   if (method === 'GET' && collection in NEW) await create(path, NEW[collection]());
   const bodies = {
+    '/invitations': NEW.users,
     '/keys/rotate': () => ({ now: true }),
     '/keys/revoke': () => ({ all: true }),
     '/keys/import': () => ({ key: pem('privateKey'), verify_only: true }),

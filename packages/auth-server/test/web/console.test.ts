@@ -1,6 +1,7 @@
 import { generateKeyPairSync } from 'node:crypto';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { AuthServer, PASSWORD, TESTER } from '../../../../test/support/auth-server.js';
+import { storePasskey } from '../../../../test/support/authenticator.js';
 import { query } from '../../../../test/support/database.js';
 import { newUser, totpCode, Visitor } from '../../../../test/support/visitor.js';
 import { apiKeys } from '../../src/operations/entries/api-keys.js';
@@ -61,6 +62,7 @@ async function example(path: string) {
   const [resource, fields] = NEW[section](`entry${count++}`);
   if (step === 'new') return fields;
   const entry = (await resource.create(auth.installation, TESTER, fields)).name;
+  if (step === 'remove-passkeys') await storePasskey(auth, entry);
   if (step === 'reset-second-factor') {
     await users.update(auth.installation, TESTER, entry, { password: PASSWORD });
     await (await Visitor.signedIn(auth, entry)).enrol();

@@ -1,7 +1,10 @@
 import { revokeUsers } from '../../model/endings/end.js';
 import { SECOND_FACTOR_ADDED } from '../../model/endings/rules.js';
+import { notifyUsers } from '../../model/users/mail.js';
+import { passkeysOfUsers } from '../../model/users/passkeys.js';
 import {
   findSecondFactor,
+  hasAuthenticatorApp,
   putSecondFactor,
   type SecondFactor,
   spendRecoveryHash,
@@ -29,7 +32,7 @@ export async function checkSecondFactor(
   const { db, vault, clock } = installation;
   const forgive = await countAttempt(installation, ['second factor', userId], GUESSES);
   const factor = await findSecondFactor(db, userId);
-  const secret = factor && (await vault.open(`totp ${userId}`, factor.sealedSecret));
+  const secret = factor?.sealedSecret ? await vault.open(`totp ${userId}`, factor.sealedSecret) : undefined;
   const step = secret === undefined ? undefined : totpStep(secret, code, clock());
   const good =
     step === undefined
@@ -40,7 +43,7 @@ export async function checkSecondFactor(
   return 'good';
 }
 
-/** Ends the tokens that a password alone gave. Yields nothing if the user has a factor, or was signed out meanwhile. */
+/** Ends the tokens that a password alone gave. Yields nothing if the user has an app, or was signed out meanwhile. */
 export async function enrolSecondFactor(
   change: Change,
   user: User,
@@ -48,10 +51,11 @@ export async function enrolSecondFactor(
   step: number,
 ): Promise<{ user: User; codes: string[] } | undefined> {
   const locked = await lockUserById(change.tx, user.id);
-  if (locked?.handle !== user.handle || locked.hasSecondFactor) return undefined;
+  if (locked?.handle !== user.handle || (await hasAuthenticatorApp(change.tx, user.id))) return undefined;
   const codes = await storeFactor(change, user.id, secret, step);
   await recordChange(change, 'user.second_factor_added', user.definition.username);
-  await revokeUsers(change, [locked], SECOND_FACTOR_ADDED);
+  await notifyUsers(change, [user], 'authenticator app added');
+  if (!locked.hasSecondFactor) await revokeUsers(change, [locked], SECOND_FACTOR_ADDED);
   const enrolled = await lockUserById(change.tx, user.id);
   return enrolled && { user: enrolled, codes };
 }
@@ -63,7 +67,8 @@ export async function replaceSecondFactor(
   secret: string,
   step: number,
 ): Promise<string[] | undefined> {
-  if (!user.hasSecondFactor) return undefined;
+  if (!(await hasAuthenticatorApp(change.tx, user.id))) return undefined;
+  await notifyUsers(change, [user], 'authenticator app replaced');
   await recordChange(change, 'user.second_factor_replaced', user.definition.username);
   return storeFactor(change, user.id, secret, step);
 }
@@ -75,12 +80,25 @@ export async function renewRecoveryCodes(change: Change, user: User): Promise<st
   const { codes, recoveryHashes } = newRecoveryCodes(change.vault, user.id);
   await putSecondFactor(change.tx, user.id, { ...factor, recoveryHashes });
   await recordChange(change, 'user.recovery_codes_renewed', user.definition.username);
+  await notifyUsers(change, [user], 'recovery codes renewed');
   return codes;
 }
 
-/** The caller has locked the user, and then signs them out. */
-export async function removeSecondFactor(change: Change, user: User): Promise<void> {
-  await putSecondFactor(change.tx, user.id, null);
+/** For a locked user whose first factor is a passkey. Ends the tokens that a password alone gave. */
+export async function startWithoutApp(change: Change, user: User): Promise<string[]> {
+  const { codes, recoveryHashes } = newRecoveryCodes(change.vault, user.id);
+  await putSecondFactor(change.tx, user.id, { lastStep: 0, recoveryHashes });
+  await revokeUsers(change, [user], SECOND_FACTOR_ADDED);
+  return codes;
+}
+
+/** The recovery codes stay if a passkey does. The caller has locked the user, and then signs them out. */
+export async function removeAuthenticatorApp(change: Change, user: User): Promise<void> {
+  const factor = await findSecondFactor(change.tx, user.id);
+  const hasPasskey = (await passkeysOfUsers(change.tx, [user.id])).length > 0;
+  const rest = factor && hasPasskey ? { lastStep: 0, recoveryHashes: factor.recoveryHashes } : null;
+  await putSecondFactor(change.tx, user.id, rest);
+  await notifyUsers(change, [user], 'second factor removed');
   await recordChange(change, 'user.second_factor_removed', user.definition.username);
 }
 

@@ -1,13 +1,18 @@
-import { signUserOut } from '../../model/manage/users.js';
+import { setPassword, signUserOut } from '../../model/manage/users.js';
 import { hasSecondFactorRole } from '../../model/sessions/authentication.js';
 import type { SignedIn } from '../../model/sessions/lifecycle.js';
 import { sessionExists } from '../../model/sessions/store.js';
+import { type Passkey, passkeysOfUsers } from '../../model/users/passkeys.js';
+import { hasAuthenticatorApp } from '../../model/users/second-factor.js';
 import { lockUserById, type User } from '../../model/users/store.js';
 import type { Change } from '../../platform/changes/change.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
-import { enrolSecondFactor, removeSecondFactor, renewRecoveryCodes, replaceSecondFactor } from './manage.js';
+import type { NewPasskey } from '../passkeys/ceremonies.js';
+import { relyingPartyOf } from '../passkeys/relying-party.js';
+import { enrolSecondFactor, removeAuthenticatorApp, renewRecoveryCodes, replaceSecondFactor } from './manage.js';
+import { type AddedPasskey, addPasskey, removePasskeys } from './passkeys.js';
 
-// What users do to their own second factor. The page has checked how, and how lately, they signed in.
+// What users do to their own factors. The page has checked how, and how lately, they signed in.
 
 /** A new secret, and the time step of the code that confirmed it. */
 export type ConfirmedSecret = { secret: string; step: number };
@@ -34,19 +39,53 @@ export async function replaceOwnFactor(
   return { user: await signOut(change, user, 'the user replaced their second factor'), codes };
 }
 
-/** Returns the user as they are now, or nothing if they had no factor. */
+/** Returns the user as they are now, or nothing if they had no app. */
 export async function turnOffOwnFactor(change: Change, signedIn: SignedIn): Promise<User | undefined> {
   const user = await lockSignedInUser(change, signedIn);
-  if (!user.hasSecondFactor) return undefined;
-  if (hasSecondFactorRole(user, change.policy.secondFactorRoles)) {
-    throw new OAuthError(
-      'access_denied',
+  if (!(await hasAuthenticatorApp(change.tx, user.id))) return undefined;
+  const passkeys = await passkeysOfUsers(change.tx, [user.id]);
+  if (passkeys.length === 0 && hasSecondFactorRole(user, change.policy.secondFactorRoles)) {
+    throw refusal(
       'Your account must have two-factor authentication, so it stays on. To move it to another phone, choose Replace on your account page.',
-      { status: 403 },
     );
   }
-  await removeSecondFactor(change, user);
+  await removeAuthenticatorApp(change, user);
   return signOut(change, user, 'the user turned their second factor off');
+}
+
+export async function addOwnPasskey(change: Change, signedIn: SignedIn, passkey: NewPasskey): Promise<AddedPasskey> {
+  return addPasskey(change, await lockSignedInUser(change, signedIn), passkey);
+}
+
+/** Returns the user as they are now. */
+export async function removeOwnPasskey(change: Change, signedIn: SignedIn, id: string): Promise<User> {
+  const user = await lockSignedInUser(change, signedIn);
+  const all = await passkeysOfUsers(change.tx, [user.id]);
+  const others = all.filter((passkey) => passkey.id !== id);
+  if (others.length === all.length) return user;
+  if (user.passwordHash === null && user.outside === null && !canSignInWith(change, others))
+    throw refusal('This passkey is your only way to sign in. Add another passkey or a password first.');
+  const isLast = others.length === 0 && !(await hasAuthenticatorApp(change.tx, user.id));
+  if (isLast && hasSecondFactorRole(user, change.policy.secondFactorRoles))
+    throw refusal('Your account must have a second factor. Add another passkey or an authenticator app first.');
+  await removePasskeys(change, user, id);
+  return unchanged(await lockUserById(change.tx, user.id));
+}
+
+/** Returns the user as they are now. */
+export async function removeOwnPassword(change: Change, signedIn: SignedIn): Promise<User> {
+  const user = await lockSignedInUser(change, signedIn);
+  if (!canSignInWith(change, await passkeysOfUsers(change.tx, [user.id])))
+    throw refusal('Your password is your only way to sign in. Add a passkey that asks for a PIN or fingerprint first.');
+  return unchanged(await setPassword(change, user, null));
+}
+
+function canSignInWith({ policy }: Change, passkeys: Passkey[]): boolean {
+  return passkeys.some(({ signsInAlone, rpId }) => signsInAlone && rpId === relyingPartyOf(policy.issuer)?.id);
+}
+
+function refusal(message: string): OAuthError {
+  return new OAuthError('access_denied', message, { status: 403 });
 }
 
 export async function renewOwnRecoveryCodes(change: Change, signedIn: SignedIn): Promise<string[] | undefined> {

@@ -15,7 +15,7 @@ import { type ClientRecord, lockClients } from '../clients/store.js';
 import { endGrantsOfUsers, endGrantsWithoutConsent, expiriesOfGrant, type Grant } from '../grants/store.js';
 import { addRevocation, addRevocations } from '../revocations/store.js';
 import { deleteSessionsOfUsers } from '../sessions/store.js';
-import { deletePasswordLinks } from '../users/password-links.js';
+import { deleteLinks } from '../users/links.js';
 import { putUsers, type User } from '../users/store.js';
 import type { ApiExtent, ClientExtent, Ending, UserExtent } from './rules.js';
 
@@ -79,7 +79,7 @@ export async function endForUsers(change: Change, endings: (Ending<UserExtent> &
   const ids = signedOut.map(({ id }) => id);
   await endGrantsOfUsers(change, signedOut);
   await deleteSessionsOfUsers(change.tx, change.now, ids);
-  await deletePasswordLinks(change.tx, ids);
+  await deleteLinks(change.tx, ids);
 }
 
 /** For locked users of whom nothing else changes. It also gives them their new handles. */

@@ -162,7 +162,7 @@ export const CLIENT_RULES: Rule<ClientFields, ClientExtent>[] = [
 
 /**
  * With `access tokens`, codes that are not yet redeemed end too, and a refresh gets the lesser token. `sign-ins` adds
- * grants, browser sessions and the password link. API keys stay, and yield what their owner now has.
+ * grants, browser sessions and links. API keys stay, and yield what their owner now has.
  */
 export type UserExtent = 'sign-ins' | 'access tokens';
 

@@ -2,7 +2,8 @@ import { recordChange } from '../../platform/audit/store.js';
 import type { Change } from '../../platform/changes/change.js';
 import { endForGrant } from '../endings/end.js';
 import { liveGrantsOfUser, lockGrant, updateGrant } from '../grants/store.js';
-import { deleteSession } from '../sessions/store.js';
+import { endAppSignIns } from '../sessions/app-sign-ins.js';
+import { deleteSession, sessionIdsOfPasskeys } from '../sessions/store.js';
 import { findUserById, lockUserById } from '../users/store.js';
 
 /** Ends the grant's refresh token and all its access tokens. */
@@ -23,4 +24,15 @@ export async function endSession(change: Change, userId: string, id: string): Pr
       await endGrant(change, grant.id, 'the user signed out');
   }
   await recordChange(change, 'sign_in.ended', user.definition.username);
+}
+
+/** Offline grants too, and those whose browser has signed in by other means since. The caller has locked the user. */
+export async function endSignInsOfPasskeys(change: Change, userId: string, passkeyIds: string[]): Promise<void> {
+  const { tx, now } = change;
+  for (const { id, authentication, sessionId, clientId } of await liveGrantsOfUser(tx, userId, now)) {
+    if (!passkeyIds.includes(authentication.passkey ?? '')) continue;
+    await endGrant(change, id, 'the passkey that the user signed in with was removed');
+    await endAppSignIns(tx, now, { session_id: sessionId ? [sessionId] : [], client_id: [clientId] });
+  }
+  for (const id of await sessionIdsOfPasskeys(tx, userId, passkeyIds)) await endSession(change, userId, id);
 }

@@ -8,6 +8,8 @@ import { findEnding, USER_RULES, type UserFields } from '../endings/rules.js';
 import { secondFactorRule } from '../sessions/authentication.js';
 import { deleteSessionsOfUsers } from '../sessions/store.js';
 import type { UserInput } from '../users/definition.js';
+import { deleteLinks } from '../users/links.js';
+import { notifyUsers } from '../users/mail.js';
 import { newUserId } from '../users/names.js';
 import { deleteUsers, lockUser, lockUserById, putUsers, type User } from '../users/store.js';
 import { changedFields, type Outcome, outcomeOf, recordSaves, reportDeletions, type SavedEntry } from './outcome.js';
@@ -15,8 +17,8 @@ import { changedFields, type Outcome, outcomeOf, recordSaves, reportDeletions, t
 const UNVERIFIED_EMAIL =
   'The e-mail address counts as not verified, and some apps refuse such a user. If it is theirs, set email_verified to true.';
 
-/** A password hashed ahead of the change, which must not wait for Argon2. */
-export type PreparedPassword = { hash: string; generated?: string };
+/** A password hashed ahead of the change, which must not wait for Argon2. Null removes the password. */
+export type PreparedPassword = { hash: string | null; generated?: string };
 
 /** How a user differs from what is stored. `after` still has the old handle. */
 export type UserDifference = SavedEntry & { before: User | undefined; after: User };
@@ -38,18 +40,22 @@ export async function saveUser(
 export function compareUser(
   now: number,
   before: User | undefined,
-  { password: _, disabled: given, ...definition }: UserInput,
+  { password: _, disabled: given, ...stated }: UserInput,
   password: PreparedPassword | undefined,
   /** Given only by the user's provider. */
   outside?: User['outside'],
 ): UserDifference {
+  // Or the next apply of a setup file would undo what the user did.
+  const isConfirmed = stated.email !== undefined && stated.email === before?.confirmedEmail;
+  const definition = isConfirmed ? { ...stated, email_verified: stated.email_verified ?? true } : stated;
   if (before?.outside && !outside && (password || changedFields(before.definition, definition).length > 0))
     throw outsideUserConflict(before);
   const after: User = {
     ...(before ?? { id: newUserId(), handle: newHandle(), hasSecondFactor: false, createdAt: new Date(now) }),
     definition,
+    confirmedEmail: isConfirmed && definition.email_verified ? before.confirmedEmail : null,
     outside: outside ?? before?.outside ?? null,
-    passwordHash: password?.hash ?? before?.passwordHash ?? null,
+    passwordHash: password ? password.hash : (before?.passwordHash ?? null),
     disabled: given ?? before?.disabled ?? false,
   };
   const fields = { ...definition, disabled: after.disabled };
@@ -101,7 +107,31 @@ export async function writeUsers(change: Change, differences: UserDifference[]):
     'user_id',
     writes.flatMap(({ after, ending }) => (ending ? after.id : [])),
   );
+  await followUpByMail(change, writes);
   await recordSaves(change, writes);
+}
+
+/** Notices go to the address that the user had, and links that went to an address end with it. */
+async function followUpByMail(change: Change, writes: UserDifference[]): Promise<void> {
+  const who = (test: (changed: string[], after: User) => boolean): User[] =>
+    writes.flatMap(({ before, after, changed }) => (before && !before.outside && test(changed, after) ? before : []));
+  const withPassword = (isSet: boolean): User[] =>
+    who((changed, after) => changed.includes('password') && (after.passwordHash !== null) === isSet);
+  const moved = who((changed) => changed.includes('email'));
+  const unverified = who((changed, after) => changed.includes('email_verified') && !after.definition.email_verified);
+  await deleteLinks(
+    change.tx,
+    moved.map(({ id }) => id),
+    ['invitation', 'reset', 'email'],
+  );
+  await deleteLinks(
+    change.tx,
+    unverified.map(({ id }) => id),
+    ['reset'],
+  );
+  await notifyUsers(change, moved, 'address changed');
+  await notifyUsers(change, withPassword(true), 'password changed');
+  await notifyUsers(change, withPassword(false), 'password removed');
 }
 
 /** The caller has locked them. */
@@ -130,7 +160,7 @@ export async function signUserOut(change: Change, username: string, reason: stri
 }
 
 /** A user's own change. Returns them as they are now, or nothing if they changed since `user` was read. */
-export async function setPassword(change: Change, user: User, hash: string): Promise<User | undefined> {
+export async function setPassword(change: Change, user: User, hash: string | null): Promise<User | undefined> {
   const before = await lockUserById(change.tx, user.id);
   if (before?.handle !== user.handle) return undefined;
   await saveUser(change, before, before.definition, { hash });

@@ -10,6 +10,8 @@ import { publishedKeys } from '../keys/store.js';
 import type { LoggedEnding, StateEnding } from '../revocations/ending-log.js';
 import { addRevocations, type ListedRevocation } from '../revocations/store.js';
 import { endAppSignIns } from '../sessions/app-sign-ins.js';
+import { deleteLinks } from '../users/links.js';
+import { deletePasskeys } from '../users/passkeys.js';
 
 // A rewind may be a restore that is meant to undo a mistake. So nothing here deletes or overwrites what an operator
 // entered: what had been deleted is disabled, and the audit log names the changes that are left to repeat.
@@ -96,8 +98,12 @@ export async function endAgain(change: Change, endings: LoggedEnding[]): Promise
     if (kind !== 'user') continue;
     disabledUsers = repairs.filter(({ state }) => state !== 'active').map(({ key }) => key);
     // A link that was used or withdrawn must not set a password again.
-    await change.tx.query('delete from password_links where user_id = any ($1)', [repairs.map(({ key }) => key)]);
+    await deleteLinks(
+      change.tx,
+      repairs.map(({ key }) => key),
+    );
   }
+  count += await deletePasskeys(change.tx, keysOf('passkey'));
   count += await endGrants(change, keysOf('grant'), disabledUsers);
   const sessions = await change.tx.query(
     'delete from sessions where id = any ($1) or user_id = any ($2) returning true',

@@ -10,7 +10,7 @@ const REMEMBERED_MS = 7 * DAY;
 export const ENDINGS_KEPT_MS = 2 * REMEMBERED_MS;
 
 /** What ends once and for good. */
-type FinalEnding = { kind: 'grant' | 'session' | 'app_sign_in' | 'key'; key: string };
+type FinalEnding = { kind: 'grant' | 'session' | 'app_sign_in' | 'key' | 'passkey'; key: string };
 
 /** What can be disabled, as a change left it. */
 export type StateEnding = {

@@ -1,9 +1,14 @@
 import { MULTI_FACTOR_ACR, SINGLE_FACTOR_ACR } from '@keyturn/shared';
 import { toSeconds } from '../../platform/time.js';
+import type { Passkey } from '../users/passkeys.js';
 import type { User } from '../users/store.js';
 
 /** When a user proved who they are, and by which methods, under the names of RFC 8176. */
-export type Authentication = { at: number; methods: string[] };
+export type Authentication = {
+  at: number;
+  methods: string[] /** The id of the passkey among them. */;
+  passkey?: string;
+};
 
 /** Whether a user must show a second factor, by whatever way they come in. */
 export type NeedsSecondFactor = (user: Pick<User, 'definition' | 'hasSecondFactor'>) => boolean;
@@ -22,12 +27,17 @@ export function isMultiFactor({ methods }: Authentication): boolean {
 }
 
 /** The time stays that of the first factor, which is what a client's `max_age` is about. */
-export function withSecondFactor({ at, methods }: Authentication): Authentication {
-  return { at, methods: [...new Set([...methods, 'otp', 'mfa'])] };
+export function withSecondFactor(authentication: Authentication): Authentication {
+  return { ...authentication, methods: [...new Set([...authentication.methods, 'otp', 'mfa'])] };
+}
+
+/** Either another factor came first, or the passkey verified its user. */
+export function withPasskey({ at, methods }: Authentication, { id, synced }: Passkey): Authentication {
+  return { at, methods: [...methods, synced ? 'swk' : 'hwk', 'user', 'mfa'], passkey: id };
 }
 
 export function withoutSecondFactor({ at, methods }: Authentication): Authentication {
-  return { at, methods: methods.filter((method) => method !== 'otp' && method !== 'mfa') };
+  return { at, methods: methods.filter((method) => !['otp', 'swk', 'hwk', 'user', 'mfa'].includes(method)) };
 }
 
 export function authenticationClaims(authentication: Authentication): {

@@ -1,6 +1,7 @@
 import { recordEvents } from '../../platform/audit/store.js';
 import type { Installation } from '../../platform/changes/change.js';
 import { newHandle, randomText } from '../../platform/secrets/random.js';
+import { isPasskeyRemoved } from '../users/passkeys.js';
 import { findUserById, holdUser, type User } from '../users/store.js';
 import type { Authentication } from './authentication.js';
 import { deleteSession, findSession, putSession, type Session, sessionExists } from './store.js';
@@ -36,6 +37,7 @@ export function openSession({ db, vault, clock }: Installation, signIn: SignIn):
   const { user, authentication, previous, address } = signIn;
   return db.transaction(async (tx) => {
     if ((await holdUser(tx, user.id))?.handle !== user.handle) return undefined;
+    if (await isPasskeyRemoved(tx, authentication.passkey)) return undefined;
     if (previous && previous.userId !== user.id) await deleteSession(tx, clock(), previous.userId, previous.id);
     const cookie = randomText(32);
     const session: Session = {

@@ -77,3 +77,11 @@ export async function deleteSessionsOfUsers(tx: Queryable, now: number, userIds:
   await tx.query('delete from sessions where user_id = any ($1)', [userIds]);
   await endAppSignIns(tx, now, { user_id: userIds });
 }
+
+export async function sessionIdsOfPasskeys(db: Queryable, userId: string, passkeyIds: string[]): Promise<string[]> {
+  const rows = await db.query<{ id: string }>(
+    `select id from sessions where user_id = $1 and authentication ->> 'passkey' = any ($2)`,
+    [userId, passkeyIds],
+  );
+  return rows.map(({ id }) => id);
+}

@@ -1,7 +1,9 @@
 import type { Queryable } from '@keyturn/shared/service';
 
+/** A user has one if they have an authenticator app or a passkey. */
 export type SecondFactor = {
-  sealedSecret: string;
+  /** Of the authenticator app. */
+  sealedSecret?: string;
   /** The time step of the last code that was accepted. */
   lastStep: number;
   recoveryHashes: string[];
@@ -36,4 +38,8 @@ export async function spendRecoveryHash(db: Queryable, userId: string, hash: str
     [userId, hash],
   );
   return rows.length > 0;
+}
+
+export async function hasAuthenticatorApp(db: Queryable, userId: string): Promise<boolean> {
+  return (await findSecondFactor(db, userId))?.sealedSecret !== undefined;
 }

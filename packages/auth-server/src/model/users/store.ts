@@ -8,7 +8,10 @@ export type User = {
   id: string;
   definition: UserDefinition;
   passwordHash: string | null;
+  /** An authenticator app or a passkey. */
   hasSecondFactor: boolean;
+  /** The address at which they last opened a link. It counts as verified unless an operator says otherwise. */
+  confirmedEmail: string | null;
   /** For a user who comes from a directory or an outside provider. */
   outside: { provider: string; profile: Profile } | null;
   disabled: boolean;
@@ -17,7 +20,10 @@ export type User = {
 };
 
 const SELECT = `select id, definition, password_hash as "passwordHash", second_factor is not null as "hasSecondFactor",
-  outside, disabled, handle, created_at as "createdAt" from users`;
+  confirmed_email as "confirmedEmail", outside, disabled, handle, created_at as "createdAt" from users`;
+
+const HAS_EMAIL = `lower(definition ->> 'email' collate "C") = lower($1 collate "C")
+  and outside is null and definition -> 'email_verified' = 'true'`;
 
 export async function findUser(db: Queryable, username: string): Promise<User | undefined> {
   return (await db.query<User>(`${SELECT} where username_key = $1`, [usernameKey(username)]))[0];
@@ -26,13 +32,20 @@ export async function findUser(db: Queryable, username: string): Promise<User | 
 /** The one local user with this verified address, unless it is also someone's user name. A disabled user yields to another. */
 export async function findUserByEmail(db: Queryable, address: string): Promise<User | undefined> {
   const [user, another] = await db.query<User>(
-    `${SELECT} where lower(definition ->> 'email' collate "C") = lower($1 collate "C")
-       and outside is null and definition -> 'email_verified' = 'true'
-       and not exists (select from users where username_key = $2)
+    `${SELECT} where ${HAS_EMAIL} and not exists (select from users where username_key = $2)
      order by disabled limit 2`,
     [address.trim().normalize(), usernameKey(address)],
   );
   return another?.disabled === user?.disabled ? undefined : user;
+}
+
+/** Whether another local user signs in with this address, or has it as their name. */
+export async function isEmailTaken(db: Queryable, address: string, ownId: string): Promise<boolean> {
+  const rows = await db.query(
+    `select from users where id <> $3 and (username_key = $2 or ${HAS_EMAIL} and not disabled) limit 1`,
+    [address, usernameKey(address), ownId],
+  );
+  return rows.length > 0;
 }
 
 export async function findOutsideUser(db: Queryable, provider: string, subject: string): Promise<User | undefined> {
@@ -121,12 +134,12 @@ export function lockUsersOtherThan(tx: Queryable, usernames: string[]): Promise<
 export async function putUsers(tx: Queryable, users: User[]): Promise<void> {
   if (users.length === 0) return;
   await tx.query(
-    `insert into users (id, username_key, definition, password_hash, disabled, handle, created_at, outside)
+    `insert into users (id, username_key, definition, password_hash, disabled, handle, created_at, outside, confirmed_email)
      select * from jsonb_to_recordset($1) as given (id text, key text, definition jsonb, "passwordHash" text,
-       disabled boolean, handle text, "createdAt" timestamptz, outside jsonb)
+       disabled boolean, handle text, "createdAt" timestamptz, outside jsonb, "confirmedEmail" text)
      on conflict (id) do update set username_key = excluded.username_key, definition = excluded.definition,
        password_hash = excluded.password_hash, disabled = excluded.disabled, handle = excluded.handle,
-       outside = excluded.outside`,
+       outside = excluded.outside, confirmed_email = excluded.confirmed_email`,
     [JSON.stringify(users.map((user) => ({ ...user, key: usernameKey(user.definition.username) })))],
   );
 }
@@ -138,4 +151,8 @@ export async function upgradePasswordHash(db: Queryable, { id, passwordHash }: U
 
 export async function deleteUsers(tx: Queryable, ids: string[]): Promise<void> {
   await tx.query('delete from users where id = any ($1)', [ids]);
+}
+
+export async function saveConfirmedEmail(tx: Queryable, id: string, email: string): Promise<void> {
+  await tx.query('update users set confirmed_email = $2 where id = $1', [id, email]);
 }

@@ -3,6 +3,7 @@ import type { Client } from '../../model/clients/catalog.js';
 import { type Authentication, isMultiFactor, type NeedsSecondFactor } from '../../model/sessions/authentication.js';
 import type { SignedIn } from '../../model/sessions/lifecycle.js';
 import { holdSession } from '../../model/sessions/store.js';
+import { isPasskeyRemoved } from '../../model/users/passkeys.js';
 import { holdUser, type User } from '../../model/users/store.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
 import type { RequestedConsent } from '../access/consent.js';
@@ -42,6 +43,7 @@ export async function holdApprover(
   const user = await holdUser(tx, approval.userId);
   if (user?.handle !== approval.userHandle) return undefined;
   if (needsSecondFactor(user) && !isMultiFactor(approval.authentication)) return undefined;
+  if (await isPasskeyRemoved(tx, approval.authentication.passkey)) return undefined;
   return (await holdSession(tx, approval.sessionId)) ? user : undefined;
 }
 

@@ -1,9 +1,9 @@
 import type { Installation } from '../../platform/changes/change.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
 import { endpointUrl, PATHS } from '../../platform/paths.js';
+import { spendProof } from '../../platform/spent-proofs.js';
 import { HOUR, SECOND } from '../../platform/time.js';
 import type { RemoteKeys } from '../assertions/remote-keys.js';
-import { spendProof } from '../assertions/spent.js';
 import { CLOCK_TOLERANCE_MS, peekAssertion, verifyAssertion } from '../assertions/verify.js';
 import type { AuthenticationMethod, AuthenticationResult } from './method.js';
 

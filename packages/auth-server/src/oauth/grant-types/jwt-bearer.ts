@@ -5,10 +5,10 @@ import type { FailureLog } from '../../platform/audit/failure-log.js';
 import type { Installation } from '../../platform/changes/change.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
 import { mismatch, quoted } from '../../platform/quoted.js';
+import { spendProof } from '../../platform/spent-proofs.js';
 import { DAY, HOUR, SECOND, toSeconds } from '../../platform/time.js';
 import { resolveAccess } from '../access/resolve.js';
 import type { RemoteKeys } from '../assertions/remote-keys.js';
-import { spendProof } from '../assertions/spent.js';
 import { CLOCK_TOLERANCE_MS, peekAssertion, verifyAssertion } from '../assertions/verify.js';
 import type { GrantType } from './grant-type.js';
 

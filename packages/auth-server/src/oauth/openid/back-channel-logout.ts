@@ -5,7 +5,7 @@ import type { Replica } from '../../model/replica/replica.js';
 import { LOGOUT, logoutPayload } from '../../model/sessions/app-sign-ins.js';
 import { type Sender, UndeliverableError } from '../../platform/outbox/sender.js';
 import { randomText } from '../../platform/secrets/random.js';
-import { type Clock, MINUTE, toSeconds } from '../../platform/time.js';
+import { type Clock, MINUTE, SECOND, toSeconds } from '../../platform/time.js';
 
 /** Neither an ID token's nor an access token's, so whatever reads those refuses it (section 4.1). */
 const LOGOUT_TOKEN_HEADER = { typ: 'logout+jwt' };
@@ -20,6 +20,7 @@ const errorReply = z.object({ error: z.string(), error_description: z.string().o
 export function logoutSender(issuer: string, replica: Replica, clock: Clock): Sender {
   return {
     kind: LOGOUT,
+    timeoutMs: 10 * SECOND,
     isInUse: () => replica.clients.hasLogoutUris,
 
     async send({ destination, payload }, signal) {
@@ -43,6 +44,7 @@ export function logoutSender(issuer: string, replica: Replica, clock: Clock): Se
         events: { [LOGOUT_EVENT]: {} },
       });
       await post(client.backchannel_logout_uri, token, signal);
+      return 'delivered';
     },
 
     failureEvent: ({ destination, payload }) => ({

@@ -43,6 +43,7 @@ export const TABLES = [
   'familiar_sources',
   'grants',
   'outbox',
+  'passkeys',
   'password_links',
   'provider_sign_ins',
   'pushed_requests',

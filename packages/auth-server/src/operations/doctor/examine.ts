@@ -16,6 +16,7 @@ import { findMasterKey, openDatabase } from '../../platform/installation/open.js
 import { Vault } from '../../platform/secrets/vault.js';
 import { type Config, issuerOf, readConfig } from '../../platform/settings/config.js';
 import type { Clock } from '../../platform/time.js';
+import { checkMail, checkPasskeys } from './accounts.js';
 import { checkClock, checkKeyDates } from './clock.js';
 import { type Finding, failed, ok, warning } from './finding.js';
 import { checkIssuer } from './issuer.js';
@@ -87,6 +88,8 @@ async function* examineDatabase(db: Database, config: Config, clock: Clock): Asy
   yield await checkIssuer(issuer, current);
   if (finding.status !== 'ok') return;
   if (vault) yield* await checkProviders(db, vault, issuer, config.kerberos);
+  yield await checkPasskeys(db, issuer);
+  yield* await checkMail(db, config.mail);
   yield* await checkLogouts(db);
 }
 

@@ -9,13 +9,14 @@ import { signUserOut } from '../../model/manage/users.js';
 import type { SecretRotation } from '../../model/shared-secrets/rotate.js';
 import { userInput } from '../../model/users/definition.js';
 import type { Change } from '../../platform/changes/change.js';
-import { durationField, parseInput, secretField, storedDuration } from '../../platform/input/fields.js';
+import { durationField, exactText, parseInput, secretField, storedDuration } from '../../platform/input/fields.js';
 import { DAY, SECOND } from '../../platform/time.js';
 import { apiKeys, revokeApiKey } from './api-keys.js';
 import { apis } from './apis.js';
 import { clients } from './clients.js';
 import type { EntryManager } from './manager.js';
-import { createPasswordLink, resetSecondFactor, users } from './users.js';
+import { createPasswordLink, inviteUser, removeUserPasskeys, resetSecondFactor } from './user-access.js';
+import { users } from './users.js';
 
 /** Something that is done to one entry, other than changing its fields. */
 export type EntryAction = {
@@ -105,6 +106,15 @@ export const CLIENTS: EntryKind = {
   actions: [rotateSecretAction(rotateClientSecret)],
 };
 
+export const invitationTtl = durationField(SECOND, 3650 * DAY).default('7d');
+
+export const invitation = z.object({
+  username: z.string(),
+  sent_to: z.string().optional().describe('The address that it is mailed to.'),
+  url: z.string().optional().describe('Only if it cannot be mailed.'),
+  expires_at: z.date().optional(),
+});
+
 export const USERS: EntryKind = {
   path: 'users',
   noun: 'user',
@@ -114,7 +124,19 @@ export const USERS: EntryKind = {
   view: viewOf(userInput, 'password', {
     id: z.string(),
     disabled: z.boolean(),
+    has_password: z.boolean(),
     second_factor: z.boolean(),
+    passkeys: z
+      .array(
+        z.object({
+          id: z.string(),
+          name: z.string(),
+          synced: z.boolean(),
+          created_at: z.date(),
+          last_used_at: z.date().nullable(),
+        }),
+      )
+      .optional(),
     provider: z.string().optional(),
   }),
   actions: [
@@ -129,6 +151,20 @@ export const USERS: EntryKind = {
       },
     ),
     action(
+      'invite',
+      'Invite the user to choose a passkey or a password, which replaces any that they have.',
+      z.strictObject({ ttl: invitationTtl }),
+      invitation,
+      (change, name, { ttl }) => inviteUser(change, name, storedDuration(ttl)),
+    ),
+    action(
+      'remove-passkeys',
+      "Remove the user's passkeys, or the one with this id, and end the sign-ins that they made.",
+      z.strictObject({ id: exactText(1, 100).optional() }),
+      z.object({ removed: z.array(z.string()) }),
+      async (change, name, { id }) => ({ removed: await removeUserPasskeys(change, name, id) }),
+    ),
+    action(
       'password-link',
       'Create a password reset link that works once.',
       z.strictObject({ ttl: durationField(SECOND, 3650 * DAY).default('1d') }),
@@ -137,7 +173,7 @@ export const USERS: EntryKind = {
     ),
     action(
       'reset-second-factor',
-      "Reset the user's two-factor authentication, and sign them out everywhere.",
+      "Remove the user's authenticator app, passkeys and recovery codes, and sign them out everywhere.",
       NO_INPUT,
       z.object({ second_factor: z.literal(false) }),
       async (change, name) => {

@@ -2,37 +2,37 @@ import type { Queryable } from '@keyturn/shared/service';
 import { followLoginName } from '../../identity/ldap/accounts.js';
 import { namesakesOf } from '../../identity/outside-users.js';
 import { hashPassword, verifyPassword } from '../../identity/passwords/hashing.js';
-import { removeSecondFactor } from '../../identity/second-factor/manage.js';
 import type { Fields, Outcome } from '../../model/manage/outcome.js';
-import {
-  outsideUserConflict,
-  type PreparedPassword,
-  removeUsers,
-  requireFound,
-  saveUser,
-  signUserOut,
-} from '../../model/manage/users.js';
+import { type PreparedPassword, removeUsers, requireFound, saveUser } from '../../model/manage/users.js';
 import { passwordField, type UserDefinition, userInput } from '../../model/users/definition.js';
-import { issuePasswordLink, type PasswordLink } from '../../model/users/password-links.js';
+import { type Passkey, passkeysOfUsers } from '../../model/users/passkeys.js';
 import { findUser, listUsers, lockUser, type User } from '../../model/users/store.js';
-import { type Change, makeChange } from '../../platform/changes/change.js';
+import { makeChange } from '../../platform/changes/change.js';
 import { ConflictError } from '../../platform/errors/operator-errors.js';
 import { parseInput } from '../../platform/input/fields.js';
 import { randomText } from '../../platform/secrets/random.js';
 import { type EntryManager, mergeFields } from './manager.js';
 
+type PasskeyView = { id: string; name: string; synced: boolean; created_at: Date; last_used_at: Date | null };
+
 export type UserView = UserDefinition & {
   id: string;
   disabled: boolean;
+  has_password: boolean;
   second_factor: boolean;
+  /** Absent if there are none. */
+  passkeys?: PasskeyView[];
   provider?: string;
   created_at: Date;
 };
 
 export const users: EntryManager<UserView> = {
-  list: async (db, page) => (await listUsers(db, page)).map(view),
+  list: async (db, page) => viewsOf(db, await listUsers(db, page)),
 
-  show: async (db, username) => view(requireFound(await findUser(db, username), username)),
+  async show(db, username) {
+    const user = requireFound(await findUser(db, username), username);
+    return view(user, await passkeysOfUsers(db, [user.id]));
+  },
 
   async create(installation, actor, fields) {
     const input = parseInput(userInput, mergeFields({}, fields));
@@ -87,24 +87,6 @@ export async function preparePassword(
   return { hash: await hashPassword(given) };
 }
 
-/** For a user who has lost their phone and codes. Whoever has the phone may be signed in, so all sign-ins end too. */
-export async function resetSecondFactor(change: Change, username: string): Promise<void> {
-  const user = requireFound(await lockUser(change.tx, username), username);
-  if (!user.hasSecondFactor)
-    throw new ConflictError(
-      `The user "${user.definition.username}" has not set up two-factor authentication, so there is nothing to reset.`,
-    );
-  await removeSecondFactor(change, user);
-  await signUserOut(change, username, "the user's second factor was reset");
-}
-
-export async function createPasswordLink(change: Change, username: string, ttlMs: number): Promise<PasswordLink> {
-  const user = requireFound(await lockUser(change.tx, username), username);
-  if (user.disabled) throw new ConflictError(`The user "${user.definition.username}" is disabled. Enable them first.`);
-  if (user.outside) throw outsideUserConflict(user);
-  return issuePasswordLink(change, user, ttlMs);
-}
-
 /** The operator may have meant one of these. */
 async function namesakesWarning(db: Queryable, user: User): Promise<string | undefined> {
   const names = (await namesakesOf(db, user)).map(({ definition }) => `"${definition.username}"`);
@@ -129,18 +111,34 @@ function unverifyChanged({ definition }: User, fields: Fields): Fields {
   };
 }
 
-async function checkNameIsFree(db: Queryable, username: string, ownId?: string): Promise<void> {
+export async function checkNameIsFree(db: Queryable, username: string, ownId?: string): Promise<void> {
   const holder = await findUser(db, username);
   if (holder && holder.id !== ownId)
     throw new ConflictError(`The user "${holder.definition.username}" exists already.`);
 }
 
-function view({ id, definition, disabled, hasSecondFactor, outside, createdAt }: User): UserView {
+async function viewsOf(db: Queryable, found: User[]): Promise<UserView[]> {
+  const ids = found.flatMap(({ id, hasSecondFactor }) => (hasSecondFactor ? id : []));
+  const passkeys = new Map<string, Passkey[]>(ids.map((id) => [id, []]));
+  for (const passkey of await passkeysOfUsers(db, ids)) passkeys.get(passkey.userId)?.push(passkey);
+  return found.map((user) => view(user, passkeys.get(user.id) ?? []));
+}
+
+function passkeyView({ id, name, synced, createdAt, lastUsedAt }: Passkey): PasskeyView {
+  return { id, name, synced, created_at: createdAt, last_used_at: lastUsedAt };
+}
+
+function view(
+  { id, definition, disabled, passwordHash, hasSecondFactor, outside, createdAt }: User,
+  passkeys: Passkey[],
+): UserView {
   return {
     id,
     ...definition,
     disabled,
+    has_password: passwordHash !== null,
     second_factor: hasSecondFactor,
+    passkeys: passkeys.length > 0 ? passkeys.map(passkeyView) : undefined,
     provider: outside?.provider,
     created_at: createdAt,
   };

@@ -11,6 +11,7 @@ export type Policy = {
   registrationScopes?: string[];
   /** Whose client ID metadata documents count. Absent if none ever did. */
   clientMetadataHosts?: string[];
+  sendsMail?: true;
 };
 
 /** A point in the database's history. */

@@ -7,13 +7,12 @@ import { MINUTE, SECOND } from '../time.js';
 import { type Sender, UndeliverableError } from './sender.js';
 import { claimMessages, deleteMessage, dueDestinations, type Message, postponeMessage } from './store.js';
 
-export type DeliveryOutcome = 'delivered' | 'postponed' | 'failed';
+export type DeliveryOutcome = 'delivered' | 'withdrawn' | 'postponed' | 'failed';
 
 /** How many messages one replica has on their way to one destination. */
 const BATCH = 8;
-const TIMEOUT_MS = 10 * SECOND;
-/** After this long, a message whose replica has died is sent again. */
-const CLAIM_MS = 30 * SECOND;
+/** This long after its attempt's time-out, a message whose replica has died is sent again. */
+const CLAIM_MARGIN_MS = 20 * SECOND;
 const MAX_PAUSE_MS = 10 * MINUTE;
 const MAX_REASON_LENGTH = 300;
 
@@ -71,41 +70,52 @@ export class OutboxDispatcher {
     const { db, clock } = this.#installation;
     while (!this.#isStopped) {
       const batch = await this.#withDatabase(() =>
-        claimMessages(db, { kind: sender.kind, destination, limit: BATCH, now: clock(), until: clock() + CLAIM_MS }),
+        claimMessages(db, {
+          kind: sender.kind,
+          destination,
+          limit: BATCH,
+          now: clock(),
+          until: clock() + sender.timeoutMs + CLAIM_MARGIN_MS,
+        }),
       );
       const results = await Promise.allSettled(batch.map((message) => this.#deliver(sender, message)));
       for (const result of results) if (result.status === 'rejected') throw result.reason;
-      if (!results.some((result) => result.status === 'fulfilled' && result.value === 'delivered')) return;
+      if (!results.some((result) => result.status === 'fulfilled' && ['delivered', 'withdrawn'].includes(result.value)))
+        return;
     }
   }
 
   async #deliver(sender: Sender, message: Message): Promise<DeliveryOutcome> {
     const outcome = await this.#send(sender, message).then(
-      () => this.#noteDelivery(message),
+      (result) => this.#noteSuccess(message, result),
       (error: unknown) => this.#noteFailure(sender, message, error),
     );
     this.#onOutcome(sender.kind, outcome);
     return outcome;
   }
 
-  async #send(sender: Sender, message: Message): Promise<void> {
+  async #send(sender: Sender, message: Message): ReturnType<Sender['send']> {
     if (this.#isStopped) throw new Error('Keyturn stopped before sending it');
     const attempt = new AbortController();
-    const timer = setTimeout(() => attempt.abort(new Error(`no answer in ${TIMEOUT_MS / SECOND} seconds`)), TIMEOUT_MS);
+    const timer = setTimeout(
+      () => attempt.abort(new Error(`no answer in ${sender.timeoutMs / SECOND} seconds`)),
+      sender.timeoutMs,
+    );
     this.#attempts.add(attempt);
     try {
-      await sender.send(message, attempt.signal);
+      return await sender.send(message, attempt.signal);
     } finally {
       clearTimeout(timer);
       this.#attempts.delete(attempt);
     }
   }
 
-  async #noteDelivery(message: Message): Promise<DeliveryOutcome> {
+  async #noteSuccess(message: Message, outcome: DeliveryOutcome): Promise<DeliveryOutcome> {
     const { kind, destination } = message;
     await this.#withDatabase(() => deleteMessage(this.#installation.db, message));
-    if (this.#failing.delete(keyOf(message))) this.#log.info({ kind, destination }, 'Messages are delivered again.');
-    return 'delivered';
+    if (outcome === 'delivered' && this.#failing.delete(keyOf(message)))
+      this.#log.info({ kind, destination }, 'Messages are delivered again.');
+    return outcome;
   }
 
   async #noteFailure(sender: Sender, message: Message, error: unknown): Promise<DeliveryOutcome> {

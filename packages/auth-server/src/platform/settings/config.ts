@@ -19,6 +19,7 @@ import { DAY, formatDuration, HOUR, MINUTE, parseDuration, SECOND } from '../tim
 import { type Brand, readBrand } from './brand.js';
 import { type ClientCertificates, readClientCertificates } from './client-certificates.js';
 import { type KerberosSettings, readKerberosSettings } from './kerberos.js';
+import { type MailSettings, readMailSettings } from './mail.js';
 import {
   type ClientDocumentSettings,
   type RegistrationSettings,
@@ -38,6 +39,7 @@ export type Config = {
   transport: Transport;
   clientCertificates: ClientCertificates | undefined;
   kerberos: KerberosSettings | undefined;
+  mail: MailSettings | undefined;
   registration: RegistrationSettings | undefined;
   clientDocuments: ClientDocumentSettings | undefined;
   requireDpopNonce: boolean;
@@ -72,6 +74,7 @@ export function readConfig(env: Environment): Config {
     transport,
     clientCertificates: readClientCertificates(env, transport),
     kerberos: readKerberosSettings(env),
+    mail: readMailSettings(env),
     registration: readRegistration(env),
     clientDocuments: readClientDocuments(env),
     requireDpopNonce: booleanSetting(env, 'KEYTURN_DPOP_NONCE'),

@@ -3,7 +3,17 @@ import { z } from 'zod';
 import { rotateKeys } from '../../model/keys/manage.js';
 import type { Fields } from '../../model/manage/outcome.js';
 import { listProviders } from '../../model/manage/providers.js';
-import { API_KEYS, APIS, CLIENTS, type EntryKind, listPage, USERS } from '../../operations/entries/kinds.js';
+import {
+  API_KEYS,
+  APIS,
+  CLIENTS,
+  type EntryKind,
+  invitation,
+  invitationTtl,
+  listPage,
+  USERS,
+} from '../../operations/entries/kinds.js';
+import { invitedUser, inviteNewUser } from '../../operations/entries/user-access.js';
 import { explainToken } from '../../operations/explain-token.js';
 import { importKey } from '../../operations/keys/import.js';
 import { parseKeyFile } from '../../operations/keys/key-file.js';
@@ -127,6 +137,19 @@ function operationsOn(collection: EntryKind): Operation[] {
 
 export const OPERATIONS: Operation[] = [
   ...[APIS, CLIENTS, USERS, API_KEYS].flatMap(operationsOn),
+  {
+    method: 'POST',
+    path: '/invitations',
+    access: 'write',
+    summary: 'Create a user without a password, and invite them to choose a passkey or a password.',
+    input: invitedUser.extend({ ttl: invitationTtl }),
+    reply: invitation,
+    status: 201,
+    run({ installation, actor, fields: { ttl, ...fields } }) {
+      const ttlMs = storedDuration(parseInput(invitationTtl, ttl, ['ttl']));
+      return makeChange(installation, actor, (change) => inviteNewUser(change, fields, ttlMs));
+    },
+  },
   {
     method: 'GET',
     path: '/providers',

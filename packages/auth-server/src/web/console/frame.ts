@@ -4,7 +4,6 @@ import type { Actor } from '../../platform/changes/change.js';
 import { statusOf } from '../../platform/errors/operator-errors.js';
 import { PATHS } from '../../platform/paths.js';
 import type { Forms } from '../pages/forms.js';
-import { IGNORE_SECOND_CLICK } from '../pages/layout/document.js';
 import { type FormError, formError, messageView, named } from '../pages/layout/parts.js';
 import { type Page, type PageReply, type PageRequest, type View, withQuery } from '../pages/page.js';
 import { actorOf, type SignInFlow } from '../pages/sign-in-flow.js';
@@ -21,7 +20,7 @@ const SECTIONS = {
 };
 
 /** For the answer to a form. Reloading it then opens its section, and does not rotate or revoke a second time. */
-const FORGET_THE_FORM = `${IGNORE_SECOND_CLICK}; history.replaceState(null, '', document.querySelector('[aria-current]').href)`;
+const FORGET_THE_FORM = `history.replaceState(null, '', document.querySelector('[aria-current]').href)`;
 
 type Query = Record<string, string | undefined>;
 

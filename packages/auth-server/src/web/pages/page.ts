@@ -18,8 +18,8 @@ export type View = {
   wide?: boolean;
   /** More rules, after the common ones. */
   style?: string;
-  /** Replaces the one inline script that a page may run. Every page works without it. */
-  script?: string;
+  /** More of the one inline script that a page may run. Only passkeys need it. */
+  script?: string | undefined;
 };
 
 /** A location that starts with a slash is a page of this server, relative to the issuer. */

@@ -11,6 +11,9 @@ import { type PageRequest, type Redirect, withQuery } from './page.js';
 /** How long after the first factor a user may go on to the second, or change how they sign in. */
 const RECENT_MS = 10 * MINUTE;
 
+/** Once a page that adds a factor is open, there is time to install an app or fetch a key. */
+export const TIME_TO_FINISH_MS = 20 * MINUTE;
+
 export type SignInRequirement = {
   /** The page to come back to. */
   next: string;
@@ -59,7 +62,17 @@ export class SignInFlow {
       return { user, session };
     if (session.authentication.at < this.recently)
       return this.toSignIn({ ...requirement, loginHint: user.definition.username });
-    return { location: withQuery(user.hasSecondFactor ? PATHS.secondFactor : PATHS.enrol, { next }) };
+    if (user.hasSecondFactor) return { location: withQuery(PATHS.secondFactor, { next }) };
+    return { location: withQuery(PATHS.enrol, { next, why: this.#needsSecondFactor(user) ? 'role' : 'app' }) };
+  }
+
+  /** Whoever may add a factor at the page `here`: with the factor that they have, if any, and no earlier than `since`. */
+  async passToAddFactor(pageRequest: PageRequest, here: string, since: number): Promise<SignedIn | Redirect> {
+    const signedIn = await this.unfinished(pageRequest);
+    if (signedIn?.user.hasSecondFactor)
+      return this.pass(pageRequest, { next: here, signedInSince: since, fresh: true });
+    if (signedIn && signedIn.session.authentication.at >= since) return signedIn;
+    return this.toSignIn({ next: here, loginHint: signedIn?.user.definition.username });
   }
 
   /** Whoever has shown a first factor. Only for finishing a sign-in, and for signing out. */

@@ -1,7 +1,7 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { AuthServer, PASSWORD, refusal } from '../../../../../test/support/auth-server.js';
 import { BROWSER_SETUP, codeRequest, newUser, Visitor } from '../../../../../test/support/visitor.js';
-import { createPasswordLink } from '../../../src/operations/entries/users.js';
+import { createPasswordLink } from '../../../src/operations/entries/user-access.js';
 import { HOUR } from '../../../src/platform/time.js';
 
 const NEW = { new_password: 'a better password', repeated: 'a better password' };

@@ -2,8 +2,8 @@ import { verifyDpopProof } from '@keyturn/shared';
 import type { Installation } from '../../../platform/changes/change.js';
 import { OAuthError } from '../../../platform/errors/oauth-error.js';
 import { endpointUrl } from '../../../platform/paths.js';
+import { spendProof } from '../../../platform/spent-proofs.js';
 import { MINUTE } from '../../../platform/time.js';
-import { spendProof } from '../../assertions/spent.js';
 import type { ProtocolRequest } from '../../protocol/endpoint.js';
 import type { Binding } from './binding.js';
 

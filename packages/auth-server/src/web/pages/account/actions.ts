@@ -1,13 +1,19 @@
-import { renewOwnRecoveryCodes, turnOffOwnFactor } from '../../../identity/second-factor/own-changes.js';
+import {
+  removeOwnPasskey,
+  removeOwnPassword,
+  renewOwnRecoveryCodes,
+  turnOffOwnFactor,
+} from '../../../identity/second-factor/own-changes.js';
 import { endSession } from '../../../model/manage/sign-ins.js';
 import { withoutSecondFactor } from '../../../model/sessions/authentication.js';
 import type { SignedIn } from '../../../model/sessions/lifecycle.js';
+import type { User } from '../../../model/users/store.js';
 import { endAppAccess } from '../../../oauth/authorization/consents.js';
 import { type Change, type Installation, makeChange } from '../../../platform/changes/change.js';
 import { PATHS } from '../../../platform/paths.js';
 import type { Forms } from '../forms.js';
 import { type Page, type PageReply, type PageRequest, type Redirect, withQuery } from '../page.js';
-import { recoveryCodesView } from '../sign-in/enrol.js';
+import { recoveryCodesView } from '../recovery-codes.js';
 import { actorOf, type SignInFlow } from '../sign-in-flow.js';
 
 type Dependencies = { installation: Installation; forms: Forms; signInFlow: SignInFlow };
@@ -17,6 +23,9 @@ export const ACTIONS = {
   endApp: '/account/end-access',
   renewCodes: '/account/recovery-codes',
   removeFactor: '/account/remove-second-factor',
+  renamePasskey: '/account/rename-passkey',
+  removePasskey: '/account/remove-passkey',
+  removePassword: '/account/remove-password',
 };
 
 export const NOTICES = new Map([
@@ -25,6 +34,16 @@ export const NOTICES = new Map([
   ['access', "The app's access has ended."],
   ['second-factor', 'Two-factor authentication is off, and you are signed out everywhere else.'],
   ['second-factor-replaced', 'Your authenticator app is replaced, and you are signed out everywhere else.'],
+  ['authenticator-app', 'Your authenticator app is removed, and you are signed out everywhere else.'],
+  ['invitation', 'Your account is ready. You can now sign in to your apps.'],
+  ['passkey', 'Your passkey is added.'],
+  [
+    'passkey-removed',
+    'The passkey is removed, and the sign-ins that it made have ended. You can delete it from your device.',
+  ],
+  ['password-removed', 'Your password is removed, and you are signed out everywhere else.'],
+  ['email-sent', 'A link is on its way to that address. Open it to finish.'],
+  ['email', 'Your e-mail address is verified.'],
   ['confirmed', 'You are signed in again. Nothing has changed yet, so press the button once more.'],
 ]);
 
@@ -38,6 +57,14 @@ export function actionPages({ installation, forms, signInFlow }: Dependencies): 
 
   const asUser = <T>(pageRequest: PageRequest, { user }: SignedIn, work: (change: Change) => Promise<T>): Promise<T> =>
     makeChange(installation, actorOf(pageRequest, user), work);
+
+  /** After a change that has signed `user` out everywhere. */
+  const staySignedIn = (
+    pageRequest: PageRequest,
+    { session: { authentication } }: SignedIn,
+    user: User,
+  ): Promise<boolean> =>
+    signInFlow.signIn(pageRequest, user, user.hasSecondFactor ? authentication : withoutSecondFactor(authentication));
 
   const action = (path: string, when: 'any time' | 'just signed in', work: Work): Page => ({
     method: 'POST',
@@ -69,13 +96,28 @@ export function actionPages({ installation, forms, signInFlow }: Dependencies): 
     }),
     action(ACTIONS.renewCodes, 'just signed in', async (pageRequest, signedIn) => {
       const codes = await asUser(pageRequest, signedIn, (change) => renewOwnRecoveryCodes(change, signedIn));
-      return codes ? recoveryCodesView(codes, forms.url(PATHS.account)) : { location: PATHS.account };
+      return codes ? recoveryCodesView(forms, signedIn.user, codes, PATHS.account) : { location: PATHS.account };
     }),
     action(ACTIONS.removeFactor, 'just signed in', async (pageRequest, signedIn) => {
       const user = await asUser(pageRequest, signedIn, (change) => turnOffOwnFactor(change, signedIn));
       if (user === undefined) return { location: PATHS.account };
-      await signInFlow.signIn(pageRequest, user, withoutSecondFactor(signedIn.session.authentication));
-      return backToAccount('second-factor');
+      await staySignedIn(pageRequest, signedIn, user);
+      return backToAccount(user.hasSecondFactor ? 'authenticator-app' : 'second-factor');
+    }),
+    action(ACTIONS.removePasskey, 'just signed in', async (pageRequest, signedIn) => {
+      const id = pageRequest.params.require('id');
+      const user = await asUser(pageRequest, signedIn, (change) => removeOwnPasskey(change, signedIn, id));
+      if (!user.hasSecondFactor && signedIn.session.authentication.passkey !== id)
+        await staySignedIn(pageRequest, signedIn, user);
+      return backToAccount('passkey-removed');
+    }),
+    action(ACTIONS.removePassword, 'just signed in', async (pageRequest, signedIn) => {
+      await staySignedIn(
+        pageRequest,
+        signedIn,
+        await asUser(pageRequest, signedIn, (change) => removeOwnPassword(change, signedIn)),
+      );
+      return backToAccount('password-removed');
     }),
   ];
 }

@@ -17,12 +17,18 @@ type Dependencies = { installation: Installation; forms: Forms; signInFlow: Sign
 
 export function changePasswordPages({ installation, forms, signInFlow, checkPassword }: Dependencies): Page[] {
   function view(pageRequest: PageRequest, user: User, failure?: FormError): View {
+    const isFirst = user.passwordHash === null;
     const content = html`${hiddenUsernameField(user.definition.username)}
-      ${field({ label: 'Current password', name: 'password', type: 'password', autocomplete: 'current-password', focus: true })}
-      ${newPasswordFields(false)}
-      <div class="choices"><a class="button quiet" href="${forms.url(PATHS.account)}">Cancel</a><button>Change</button></div>`;
+      ${!isFirst && field({ label: 'Current password', name: 'password', type: 'password', autocomplete: 'current-password', focus: true })}
+      ${newPasswordFields(isFirst)}
+      <div class="choices"><a class="button quiet" href="${forms.url(PATHS.account)}">Cancel</a><button>${isFirst ? 'Set password' : 'Change'}</button></div>`;
     const form = forms.render(pageRequest, { action: PATHS.changePassword, user }, content);
-    return formView('Change your password', 'This signs you out of other browsers and of all apps.', failure, form);
+    return formView(
+      isFirst ? 'Set a password' : 'Change your password',
+      'This signs you out of other browsers and of all apps.',
+      failure,
+      form,
+    );
   }
 
   async function change(pageRequest: PageRequest, { user, session }: SignedIn): Promise<PageReply> {
@@ -35,7 +41,7 @@ export function changePasswordPages({ installation, forms, signInFlow, checkPass
       address: pageRequest.address(),
       channel: 'browser',
     };
-    const checked = await checkPassword(attempt).catch(asTryLaterError);
+    const checked = user.passwordHash === null ? user : await checkPassword(attempt).catch(asTryLaterError);
     if (checked !== undefined && 'message' in checked) return view(pageRequest, user, checked);
     if (checked?.id !== user.id) return view(pageRequest, user, formError('Your current password is wrong.'));
 
@@ -53,7 +59,11 @@ export function changePasswordPages({ installation, forms, signInFlow, checkPass
     async (pageRequest) => {
       const signedIn = await signInFlow.pass(pageRequest, { next: PATHS.changePassword });
       if ('location' in signedIn) return signedIn;
-      return signedIn.user.passwordHash === null ? { location: PATHS.account } : step(pageRequest, signedIn);
+      if (signedIn.user.outside) return { location: PATHS.account };
+      // With no password to ask for, a recent sign-in stands in.
+      if (signedIn.user.passwordHash === null && signedIn.session.authentication.at < signInFlow.recently)
+        return signInFlow.toSignIn({ next: PATHS.changePassword, fresh: true });
+      return step(pageRequest, signedIn);
     };
 
   return [

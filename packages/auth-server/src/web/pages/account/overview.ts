@@ -2,43 +2,36 @@ import { html, type Markup } from '@keyturn/shared/service';
 import { ADMIN_ROLE } from '../../../model/apis/built-in.js';
 import { displayName } from '../../../model/clients/definition.js';
 import type { Replica } from '../../../model/replica/replica.js';
-import { hasSecondFactorRole, isMultiFactor } from '../../../model/sessions/authentication.js';
+import { isMultiFactor } from '../../../model/sessions/authentication.js';
 import type { SignedIn } from '../../../model/sessions/lifecycle.js';
 import { type Session, sessionsOfUser } from '../../../model/sessions/store.js';
-import { findSecondFactor } from '../../../model/users/second-factor.js';
 import { type AppAccess, appsOfUser } from '../../../oauth/authorization/consents.js';
 import type { Installation } from '../../../platform/changes/change.js';
 import { PATHS } from '../../../platform/paths.js';
 import type { Forms } from '../forms.js';
-import { named } from '../layout/parts.js';
+import { named, timeOf } from '../layout/parts.js';
 import { describeScopes } from '../layout/scopes.js';
 import type { Page, PageRequest, View } from '../page.js';
 import type { SignInFlow } from '../sign-in-flow.js';
 import { ACTIONS, NOTICES } from './actions.js';
 import { browserName } from './browser-name.js';
+import { accountControls, row } from './controls.js';
+import { credentialRows } from './credential-rows.js';
 
 type Dependencies = { installation: Installation; replica: Replica; forms: Forms; signInFlow: SignInFlow };
 
-/** A formatter is not made at start, since that loads megabytes of locale data. */
-const TIME = { dateStyle: 'medium', timeStyle: 'short', timeZone: 'UTC' } as const;
-
 export function overviewPages({ installation: { db, clock }, replica, forms, signInFlow }: Dependencies): Page[] {
   async function view(pageRequest: PageRequest, { user, session: here }: SignedIn): Promise<View> {
-    const factor = await findSecondFactor(db, user.id);
     const sessions = (await sessionsOfUser(db, user.id, clock())).filter((session) => signInFlow.isWithinTtl(session));
     const apps = await appsOfUser(db, user.id, clock());
 
-    const link = (path: string, label: string): Markup =>
-      html`<a class="button quiet" href="${forms.url(path)}">${label}</a>`;
-    const action = (path: string, label: string, id?: string): Markup =>
-      forms.render(pageRequest, { action: path, user, hidden: { id } }, html`<button class="quiet">${label}</button>`);
-    const row = (title: Markup | string, detail: string, control?: Markup): Markup =>
-      html`<li class="row"><div>${title}<small>${detail}</small></div>${control}</li>`;
+    const controls = accountControls(forms, pageRequest, user);
+    const { link, action } = controls;
 
     const sessionRow = ({ id, userAgent, address, authentication }: Session): Markup =>
       row(
         html`${browserName(userAgent)}${id === here.id && html` <span class="tag">This browser</span>`}`,
-        `Signed in ${new Date(authentication.at).toLocaleString('en-GB', TIME)} UTC from ${address}${factor && !isMultiFactor(authentication) ? ', without a two-factor code' : ''}`,
+        html`Signed in ${timeOf(authentication.at)} from ${address}${user.hasSecondFactor && !isMultiFactor(authentication) && ', without a second factor'}`,
         id === here.id ? undefined : action(ACTIONS.endSession, 'End sign-in', id),
       );
     const appRow = ({ clientId, scopes }: AppAccess): Markup => {
@@ -49,33 +42,11 @@ export function overviewPages({ installation: { db, clock }, replica, forms, sig
         action(ACTIONS.endApp, 'End access', clientId),
       );
     };
-    const isRequired = hasSecondFactorRole(user, replica.policy.secondFactorRoles);
-    const factorRows = factor
-      ? [
-          row(
-            html`Two-factor authentication <span class="tag">${isRequired ? 'Required' : 'On'}</span>`,
-            `Replacing your authenticator app${isRequired ? '' : ', or turning this off,'} signs you out everywhere else.`,
-            html`<div class="choices">${link(PATHS.replaceSecondFactor, 'Replace')}${!isRequired && action(ACTIONS.removeFactor, 'Turn off')}</div>`,
-          ),
-          row(
-            'Recovery codes',
-            `For when you lose your phone. Recovery codes left: ${factor.recoveryHashes.length}.`,
-            action(ACTIONS.renewCodes, 'New recovery codes'),
-          ),
-        ]
-      : row(
-          'Two-factor authentication',
-          'Protect your account with a code from an authenticator app.',
-          link(PATHS.enrol, 'Set up'),
-        );
-
     const { username, name, email } = user.definition;
     const notice = NOTICES.get(pageRequest.params.get('done') ?? '');
     const content = html`<div class="row"><div><h1>Your account</h1><small>${named(username)}${[name, email].map((text) => text && html` · <bdi>${text}</bdi>`)}</small></div>${user.definition.roles.includes(ADMIN_ROLE) && link(PATHS.console, 'Console')}${action(PATHS.signOut, 'Sign out')}</div>
       ${notice && html`<p class="notice" role="status">${notice}</p>`}
-      <section class="card"><h2>Signing in</h2><ul>
-        ${user.passwordHash !== null && row('Password', 'Changing it signs you out everywhere else.', link(PATHS.changePassword, 'Change password'))}${factorRows}
-      </ul></section>
+      <section class="card"><h2>Signing in</h2><ul>${await credentialRows(db, replica.policy, user, controls)}</ul></section>
       <section class="card"><h2>Where you are signed in</h2><ul>${sessions.map(sessionRow)}</ul></section>
       <section class="card"><h2>Apps with access</h2>${apps.length > 0 ? html`<ul>${apps.map(appRow)}</ul>` : html`<small>No app has access to your account.</small>`}</section>`;
     return { title: 'Your account', wide: true, content };

@@ -3,17 +3,10 @@ import { html, Markup } from '@keyturn/shared/service';
 import { endpointUrl, PATHS } from '../../../platform/paths.js';
 import type { Brand } from '../../../platform/settings/brand.js';
 import type { View } from '../page.js';
+import { COMMON_SCRIPT } from './script.js';
 import { styleSheet } from './style.js';
 
 export type HtmlDocument = { text: string; contentSecurityPolicy: string };
-
-/**
- * A browser throws away the answer to the first click of a double click. That answer may hold the new cookie, or
- * recovery codes that are shown only once.
- */
-export const IGNORE_SECOND_CLICK =
-  "let sentAt = -Infinity; addEventListener('submit', (event) => " +
-  '{ if (event.timeStamp - sentAt < 3000) event.preventDefault(); else sentAt = event.timeStamp; })';
 
 export function documentRenderer(issuer: string, brand: Brand): (view: View) => HtmlDocument {
   const common = styleSheet(brand.color);
@@ -21,8 +14,8 @@ export function documentRenderer(issuer: string, brand: Brand): (view: View) => 
   // No form-action: Chromium applies it to every redirect after a form, and those of a client cannot be listed.
   const policy = `default-src 'none'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'`;
 
-  return ({ title, content, wide, style = '', script = IGNORE_SECOND_CLICK }) => ({
-    contentSecurityPolicy: `${policy}; style-src ${hashSource(common + style)}; script-src ${hashSource(script)}`,
+  return ({ title, content, wide, style = '', script = '' }) => ({
+    contentSecurityPolicy: `${policy}; style-src ${hashSource(common + style)}; script-src ${hashSource(COMMON_SCRIPT + script)}`,
     text: html`<!doctype html>
 <html lang="en">
 <head>
@@ -36,7 +29,7 @@ export function documentRenderer(issuer: string, brand: Brand): (view: View) => 
 <body${wide && html` class="wide"`}>
 <header><img src="${logo}" alt=""><span>${brand.name}</span></header>
 <main${!wide && html` class="card"`}>${content}</main>
-<script>${new Markup(script)}</script>
+<script>${new Markup(COMMON_SCRIPT + script)}</script>
 </body>
 </html>
 `.text,

@@ -1,5 +1,6 @@
 import { html, type Markup } from '@keyturn/shared/service';
 import { OAuthError } from '../../../platform/errors/oauth-error.js';
+import { formatTime } from '../../../platform/time.js';
 import type { View } from '../page.js';
 
 /** Why a form is shown again. */
@@ -36,12 +37,13 @@ type Field = {
   label: string;
   name: string;
   autocomplete: string;
-  type?: 'text' | 'password';
+  type?: 'text' | 'password' | 'email';
   value?: string | undefined;
   hint?: string;
   focus?: boolean;
   numeric?: boolean;
   minLength?: number;
+  maxLength?: number;
 };
 
 export function field({
@@ -54,14 +56,17 @@ export function field({
   focus,
   numeric,
   minLength,
+  maxLength,
 }: Field): Markup {
+  const reveal = html`<button type="button" class="reveal" data-reveal="${name}" hidden>Show<span class="unseen"> what you typed</span></button>`;
   return html`<div class="field"><label for="${name}">${label}</label><input id="${name}" name="${name}" type="${type}" autocomplete="${autocomplete}" required autocapitalize="none" spellcheck="false"${[
     value !== undefined && html` value="${value}"`,
     focus && html` autofocus`,
     numeric && html` inputmode="numeric"`,
     minLength !== undefined && html` minlength="${minLength}"`,
+    maxLength !== undefined && html` maxlength="${maxLength}"`,
     hint !== undefined && html` aria-describedby="${name}-hint"`,
-  ]}>${hint !== undefined && html`<small id="${name}-hint">${hint}</small>`}</div>`;
+  ]}>${type === 'password' && reveal}${hint !== undefined && html`<small id="${name}-hint">${hint}</small>`}</div>`;
 }
 
 /** Tells a password manager whose password a form is about. */
@@ -72,4 +77,17 @@ export function hiddenUsernameField(username: string): Markup {
 /** Isolated, so that a name's writing direction cannot reorder the sentence around it. */
 export function named(name: string): Markup {
   return html`<strong><bdi>${name}</bdi></strong>`;
+}
+
+/** In UTC, until the page's script puts it in the reader's own zone. */
+export function timeOf(time: Date | number, precision: 'short' | 'medium' = 'short'): Markup {
+  const text = formatTime(time)
+    .replace('T', ' ')
+    .slice(0, precision === 'short' ? -4 : -1);
+  return html`<time datetime="${formatTime(time)}" data-style="${precision}">${text} UTC</time>`;
+}
+
+/** Shown only where the page's script can use the clipboard. `what` tells several apart for a screen reader. */
+export function copyButton(text: string, what: string): Markup {
+  return html`<button type="button" class="quiet copy" data-copy="${text}" aria-live="polite" hidden>Copy<span class="unseen"> ${what}</span></button>`;
 }

@@ -16,6 +16,8 @@ export function styleSheet(color: string): string {
   }
 }
 * { box-sizing: border-box; }
+[hidden] { display: none !important; }
+.unseen { position: absolute; width: 1px; height: 1px; overflow: hidden; clip-path: inset(50%); white-space: nowrap; }
 body {
   margin: 0; padding: clamp(1.5rem, 9vh, 6rem) 1rem 3rem; background: var(--page); color: var(--text);
   font: 1rem/1.5 system-ui, sans-serif; overflow-wrap: anywhere; -webkit-text-size-adjust: 100%;
@@ -42,7 +44,7 @@ small { display: block; font-size: 0.875rem; }
 a { color: inherit; text-underline-offset: 0.2em; }
 code { font: 0.9375rem/1.5 ui-monospace, Menlo, Consolas, monospace; }
 :focus-visible { outline: 2px solid var(--text); outline-offset: 2px; }
-.field { margin-bottom: 1rem; }
+.field { position: relative; margin-bottom: 1rem; }
 .field small { margin-top: 0.25rem; }
 label { display: block; margin-bottom: 0.25rem; font-size: 0.9375rem; font-weight: 550; }
 input { width: 100%; min-height: 2.75rem; padding: 0 0.75rem; border: 1px solid var(--edge); border-radius: 0.5rem; background: transparent; color: inherit; font: inherit; }
@@ -54,6 +56,12 @@ button, .button {
 }
 button:hover, .button:hover { filter: brightness(1.08); }
 .field + button { margin-top: 0.5rem; }
+.field:has(.reveal) input { padding-right: 4.25rem; }
+.reveal { position: absolute; top: 1.656rem; right: 0; width: 4.25rem; padding: 0; border: 0; background: none; color: var(--muted); font-size: 0.875rem; }
+.passkey { margin-top: 0.75rem; }
+.passkey .alert { margin: 0.75rem 0 0; }
+.or { display: flex; gap: 0.75rem; align-items: center; margin: 1.25rem 0; color: var(--muted); font-size: 0.875rem; }
+.or::before, .or::after { content: ""; flex: 1; border-top: 1px solid var(--line); }
 .quiet { border-color: var(--edge); background: transparent; color: inherit; font-weight: 550; }
 .quiet:hover { background: var(--well); filter: none; }
 .choices { display: flex; gap: 0.75rem; margin-top: 1.5rem; }
@@ -72,6 +80,7 @@ ul { margin: 0; padding: 0; list-style: none; }
 .scopes li { position: relative; padding: 0.625rem 0 0.625rem 1.75rem; border-top: 1px solid var(--line); }
 .scopes li:last-child { border-bottom: 1px solid var(--line); }
 .scopes li::before { content: ""; position: absolute; top: 0.9rem; left: 0.375rem; width: 0.375rem; height: 0.6875rem; border: solid var(--good); border-width: 0 2px 2px 0; rotate: 45deg; }
+.choices + .button { margin-top: 0.75rem; }
 .codes { display: grid; grid-template-columns: repeat(auto-fit, minmax(8.5rem, 1fr)); gap: 0.25rem 0.5rem; margin-bottom: 1.5rem; text-align: center; }
 ul.codes { padding: 0.75rem; }
 .row { display: flex; flex-wrap: wrap; gap: 0.5rem 1rem; align-items: center; }

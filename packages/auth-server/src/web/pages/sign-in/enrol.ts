@@ -1,20 +1,29 @@
 import { html, type Markup } from '@keyturn/shared/service';
 import { renderSVG } from 'uqr';
+import type { PasskeyCeremonies } from '../../../identity/passkeys/ceremonies.js';
 import { enrolOwnFactor, replaceOwnFactor } from '../../../identity/second-factor/own-changes.js';
 import { newTotpSecret, totpStep, totpUri } from '../../../identity/second-factor/totp.js';
 import { withSecondFactor } from '../../../model/sessions/authentication.js';
 import type { SignedIn } from '../../../model/sessions/lifecycle.js';
+import { hasAuthenticatorApp } from '../../../model/users/second-factor.js';
 import { type Installation, makeChange } from '../../../platform/changes/change.js';
 import { PATHS } from '../../../platform/paths.js';
 import { sealedValue } from '../../../platform/secrets/sealed-value.js';
 import type { Brand } from '../../../platform/settings/brand.js';
-import { HOUR, MINUTE } from '../../../platform/time.js';
+import { HOUR } from '../../../platform/time.js';
 import { type Forms, STALE_FORM } from '../forms.js';
-import { type FormError, field, formError, formView, messageView, named } from '../layout/parts.js';
+import { type FormError, field, formError, formView, named } from '../layout/parts.js';
 import { type Page, type PageReply, type PageRequest, type Redirect, type View, withQuery } from '../page.js';
-import { actorOf, nextOf, type SignInFlow } from '../sign-in-flow.js';
+import { recoveryCodesView } from '../recovery-codes.js';
+import { actorOf, nextOf, type SignInFlow, TIME_TO_FINISH_MS } from '../sign-in-flow.js';
 
-type Dependencies = { installation: Installation; forms: Forms; signInFlow: SignInFlow; brand: Brand };
+type Dependencies = {
+  installation: Installation;
+  forms: Forms;
+  signInFlow: SignInFlow;
+  brand: Brand;
+  passkeys: PasskeyCeremonies | undefined;
+};
 
 /** Setting up a first authenticator app, or another in its place. */
 type Flow = {
@@ -29,33 +38,32 @@ type Flow = {
   next(pageRequest: PageRequest): string;
 };
 
-/** Once the page is open, there is time to install an app. */
-const TIME_TO_FINISH_MS = 20 * MINUTE;
+const REASONS = new Map([
+  ['role', 'Your role requires a second factor before you can go on. '],
+  ['app', 'The app that sent you here requires a second factor for this step. '],
+]);
 
 const WRONG_CODE = "That code is wrong. Check that your phone's clock is right, and try again.";
 const STALE_KEY = 'This page was out of date, so it now shows a new key. Add that to your app, and enter its code.';
 
 export function enrolPages(dependencies: Dependencies): Page[] {
-  const { forms, signInFlow } = dependencies;
+  const { installation, forms, signInFlow, passkeys } = dependencies;
 
   const first: Flow = {
     path: PATHS.enrol,
     title: 'Set up two-factor authentication',
-    lead: 'Scan this QR code with an authenticator app. You will need a code from that app each time you sign in.',
+    lead: 'Scan this QR code with an authenticator app. You will need a code from that app when you sign in with your password.',
     button: 'Turn on',
     async admit(pageRequest, since) {
       const next = nextOf(pageRequest);
       const signedIn = await signInFlow.unfinished(pageRequest);
-      if (signedIn?.user.hasSecondFactor) return { location: next };
-      if (signedIn && signedIn.session.authentication.at >= since) return signedIn;
-      return signInFlow.toSignIn({
-        next: withQuery(PATHS.enrol, { next }),
-        loginHint: signedIn?.user.definition.username,
-      });
+      if (signedIn && (await hasAuthenticatorApp(installation.db, signedIn.user.id))) return { location: next };
+      const here = withQuery(PATHS.enrol, { next, why: pageRequest.params.get('why', 10) });
+      return signInFlow.passToAddFactor(pageRequest, here, since);
     },
     save: enrolOwnFactor,
     wayOut: (pageRequest, { user }) =>
-      html`Signed in as ${named(user.definition.username)} · <a href="${forms.url(signInFlow.toSignIn({ next: nextOf(pageRequest), fresh: true }).location)}">Use another account</a>`,
+      html`${passkeys && !user.hasSecondFactor && html`<a href="${forms.url(withQuery(PATHS.addPasskey, { next: nextOf(pageRequest) }))}">Use a passkey instead</a><br>`}Signed in as ${named(user.definition.username)} · <a href="${forms.url(signInFlow.toSignIn({ next: nextOf(pageRequest), fresh: true }).location)}">Use another account</a>`,
     next: nextOf,
   };
 
@@ -71,7 +79,9 @@ export function enrolPages(dependencies: Dependencies): Page[] {
         signedInSince: since,
         fresh: true,
       });
-      return 'location' in signedIn || signedIn.user.hasSecondFactor ? signedIn : { location: PATHS.account };
+      return 'location' in signedIn || (await hasAuthenticatorApp(installation.db, signedIn.user.id))
+        ? signedIn
+        : { location: PATHS.account };
     },
     save: replaceOwnFactor,
     wayOut: () => html`<a href="${forms.url(PATHS.account)}">Cancel, and keep the old app</a>`,
@@ -102,6 +112,7 @@ function flowPages({ installation, forms, signInFlow, brand }: Dependencies, flo
 
   function view(pageRequest: PageRequest, signedIn: SignedIn, secret: string, failure?: FormError): View {
     const { user } = signedIn;
+    const why = pageRequest.params.get('why', 10);
     const uri = totpUri(secret, brand.name, user.definition.username);
     const svg = renderSVG(uri, { border: 4, ecc: 'M', pixelSize: 1 });
     const code = field({
@@ -113,9 +124,9 @@ function flowPages({ installation, forms, signInFlow, brand }: Dependencies, flo
     });
     const content = html`<img class="qr" alt="QR code for your authenticator app" src="data:image/svg+xml;base64,${Buffer.from(svg).toString('base64')}">
       <p class="well key"><small>Or <a href="${uri}">open the app</a>, or type this key</small><code>${secret.replace(/.{4}(?!$)/g, '$& ')}</code></p>
-      ${forms.render(pageRequest, { action: flow.path, user, hidden: { next: nextOf(pageRequest) } }, html`${code}<button>${flow.button}</button>`)}
+      ${forms.render(pageRequest, { action: flow.path, user, hidden: { next: nextOf(pageRequest), why } }, html`${code}<button>${flow.button}</button>`)}
       <p class="aside">${flow.wayOut(pageRequest, signedIn)}</p>`;
-    return formView(flow.title, flow.lead, failure, content);
+    return formView(flow.title, `${REASONS.get(why ?? '') ?? ''}${flow.lead}`, failure, content);
   }
 
   async function begin(pageRequest: PageRequest, failure?: FormError): Promise<PageReply> {
@@ -140,19 +151,11 @@ function flowPages({ installation, forms, signInFlow, brand }: Dependencies, flo
     );
     pageRequest.setCookie('enrol', undefined);
     await signInFlow.signIn(pageRequest, user, withSecondFactor(signedIn.session.authentication));
-    return recoveryCodesView(codes, forms.url(flow.next(pageRequest)));
+    return recoveryCodesView(forms, user, codes, flow.next(pageRequest));
   }
 
   return [
     { method: 'GET', path: flow.path, handle: (pageRequest) => begin(pageRequest) },
     { method: 'POST', path: flow.path, handle: finish },
   ];
-}
-
-export function recoveryCodesView(codes: string[], nextUrl: string): View {
-  return messageView(
-    'Save your recovery codes',
-    'If you lose your phone, each code signs you in once. Keep them somewhere safe: they are not shown again.',
-    html`<ul class="codes well">${codes.map((code) => html`<li><code>${code}</code></li>`)}</ul><a class="button" href="${nextUrl}">Continue</a>`,
-  );
 }

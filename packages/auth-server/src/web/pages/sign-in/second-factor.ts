@@ -1,7 +1,9 @@
-import { html } from '@keyturn/shared/service';
+import { html, type Markup } from '@keyturn/shared/service';
+import type { PasskeyCeremonies } from '../../../identity/passkeys/ceremonies.js';
 import { checkSecondFactor } from '../../../identity/second-factor/manage.js';
-import { isMultiFactor, withSecondFactor } from '../../../model/sessions/authentication.js';
+import { isMultiFactor, withPasskey, withSecondFactor } from '../../../model/sessions/authentication.js';
 import type { SignedIn } from '../../../model/sessions/lifecycle.js';
+import { hasAuthenticatorApp } from '../../../model/users/second-factor.js';
 import type { User } from '../../../model/users/store.js';
 import type { FailureLog } from '../../../platform/audit/failure-log.js';
 import type { Installation } from '../../../platform/changes/change.js';
@@ -9,48 +11,82 @@ import { PATHS } from '../../../platform/paths.js';
 import { type Forms, STALE_FORM } from '../forms.js';
 import { asTryLaterError, type FormError, field, formError, formView, named } from '../layout/parts.js';
 import { type Page, type PageReply, type PageRequest, type View, withQuery } from '../page.js';
+import { answerOf, NEEDS_SCRIPT, passkeyControls, passkeyError, withPasskeyScript } from '../passkey-form.js';
 import { nextOf, type SignInFlow } from '../sign-in-flow.js';
 
-type Dependencies = { installation: Installation; forms: Forms; signInFlow: SignInFlow; failures: FailureLog };
+type Dependencies = {
+  installation: Installation;
+  forms: Forms;
+  signInFlow: SignInFlow;
+  passkeys: PasskeyCeremonies | undefined;
+  failures: FailureLog;
+};
 
 const MESSAGES = {
   wrong: 'That code is wrong, or is a recovery code that was already used. Check it and try again.',
   used: 'That code was already used. Wait for your app to show the next one.',
 };
 
-export function secondFactorPages({ installation, forms, signInFlow, failures }: Dependencies): Page[] {
-  function view(pageRequest: PageRequest, user: User, failure?: FormError): View {
+const RECOVERY_CODE = field({
+  label: 'Recovery code',
+  name: 'code',
+  autocomplete: 'off',
+  focus: true,
+  hint: 'Each of your recovery codes works once.',
+});
+
+const APP_CODE = field({
+  label: 'Code',
+  name: 'code',
+  autocomplete: 'one-time-code',
+  numeric: true,
+  focus: true,
+  hint: 'The six digits in your authenticator app.',
+});
+
+export function secondFactorPages({ installation, forms, signInFlow, passkeys, failures }: Dependencies): Page[] {
+  async function view(pageRequest: PageRequest, user: User, failure?: FormError): Promise<View> {
     const next = nextOf(pageRequest);
-    const recovery = pageRequest.params.get('recovery');
-    const input = recovery
-      ? field({
-          label: 'Recovery code',
-          name: 'code',
-          autocomplete: 'off',
-          focus: true,
-          hint: 'Each of your recovery codes works once.',
-        })
-      : field({
-          label: 'Code',
-          name: 'code',
-          autocomplete: 'one-time-code',
-          numeric: true,
-          focus: true,
-          hint: 'The six digits in your authenticator app.',
-        });
+    const hasApp = await hasAuthenticatorApp(installation.db, user.id);
+    const ceremony = await passkeys?.beginAuthentication(user);
+    const usual = ceremony ? 'Use your passkey' : hasApp && 'Use your authenticator app';
+    const recovery = pageRequest.params.get('recovery') ?? (usual ? undefined : 'yes');
+    const form = (controls: Markup): Markup =>
+      forms.render(pageRequest, { action: PATHS.secondFactor, user, hidden: { next, recovery } }, controls);
+    const codeForm =
+      (recovery || hasApp) && form(html`${recovery ? RECOVERY_CODE : APP_CODE}<button>Continue</button>`);
+    const passkeyForm =
+      ceremony &&
+      !recovery &&
+      html`${form(passkeyControls(ceremony, html`<button${hasApp && html` class="quiet"`}>Use a passkey</button>`))}${NEEDS_SCRIPT}`;
     const other = forms.url(withQuery(PATHS.secondFactor, { next, recovery: recovery ? undefined : 'yes' }));
-    const content = html`${forms.render(pageRequest, { action: PATHS.secondFactor, user, hidden: { next, recovery } }, html`${input}<button>Continue</button>`)}
-      <p class="aside"><a href="${other}">${recovery ? 'Use your authenticator app' : 'Use a recovery code'}</a> · <a href="${forms.url(signInFlow.toSignIn({ next, fresh: true }).location)}">Use another account</a></p>`;
-    return formView(
+    const page = formView(
       'Confirm that it is you',
-      html`${named(user.definition.username)} uses two-factor authentication. Enter a code to finish signing in.`,
+      html`${named(user.definition.username)} uses two-factor authentication. ${codeForm ? 'Enter a code' : 'Use your passkey'} to finish signing in.`,
       failure,
-      content,
+      html`${codeForm}${passkeyForm}
+      <p class="aside">${usual && html`<a href="${other}">${recovery ? usual : 'Use a recovery code'}</a> · `}<a href="${forms.url(signInFlow.toSignIn({ next, fresh: true }).location)}">Use another account</a></p>`,
     );
+    return passkeyForm ? withPasskeyScript(page) : page;
+  }
+
+  async function checkPasskey(
+    pageRequest: PageRequest,
+    { user, session }: SignedIn,
+    ceremonies: PasskeyCeremonies,
+  ): Promise<PageReply> {
+    const result = await ceremonies.finishAuthentication(user, answerOf(pageRequest));
+    if ('reason' in result) {
+      failures.note({ event: 'sign_in.failed', address: pageRequest.address(), ...result });
+      return view(pageRequest, user, passkeyError(result));
+    }
+    await signInFlow.signIn(pageRequest, user, withPasskey(session.authentication, result.passkey));
+    return { location: nextOf(pageRequest) };
   }
 
   async function check(pageRequest: PageRequest, { user, session }: SignedIn): Promise<PageReply> {
     if (!forms.isGenuine(pageRequest, user)) return view(pageRequest, user, formError(STALE_FORM, 403));
+    if (passkeys && pageRequest.params.has('challenge')) return checkPasskey(pageRequest, { user, session }, passkeys);
     const result = await checkSecondFactor(installation, user.id, pageRequest.params.get('code') ?? '').catch(
       asTryLaterError,
     );

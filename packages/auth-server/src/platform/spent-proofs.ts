@@ -1,5 +1,5 @@
-import type { Installation } from '../../platform/changes/change.js';
-import { MINUTE } from '../../platform/time.js';
+import type { Installation } from './changes/change.js';
+import { MINUTE } from './time.js';
 
 /** Says whether this is the first use, on any replica, of the proof that `identity` names. */
 export async function spendProof({ db, vault }: Installation, identity: string[], expiresAt: number): Promise<boolean> {

@@ -1,0 +1,193 @@
+import { createHash } from 'node:crypto';
+import { findPasskey, notePasskeyUse, type Passkey, passkeysOfUsers } from '../../model/users/passkeys.js';
+import { findUserById, type User } from '../../model/users/store.js';
+import type { Installation } from '../../platform/changes/change.js';
+import { randomText } from '../../platform/secrets/random.js';
+import { type SealedValue, sealedValue } from '../../platform/secrets/sealed-value.js';
+import { spendProof } from '../../platform/spent-proofs.js';
+import { MINUTE } from '../../platform/time.js';
+import type { RelyingParty } from './relying-party.js';
+import { authenticationResponse, readResponse, registrationResponse } from './responses.js';
+
+/** A sign-in page offers passkeys in its autofill for as long as it is open. */
+const CHALLENGE_TTL_MS = 30 * MINUTE;
+const PROMPT_TIMEOUT_MS = 5 * MINUTE;
+/** ES256, EdDSA and RS256. */
+const ALGORITHMS = [-7, -8, -257];
+
+/** `options` are for the browser. It sends `sealed` back with its response, so a page that is only shown stores nothing. */
+export type Ceremony = { kind: 'create' | 'get'; options: object; sealed: string };
+
+export type CeremonyAnswer = { sealed: string; response: string };
+
+export type NewPasskey = Omit<Passkey, 'id' | 'userId' | 'createdAt' | 'lastUsedAt'>;
+
+export type PasskeyRefusal = {
+  reason:
+    | 'stale challenge'
+    | 'invalid passkey response'
+    | 'unknown passkey'
+    | 'passkey without user verification'
+    | 'passkey of an outside user'
+    | 'disabled user';
+  subject?: string;
+};
+
+/** WebAuthn's two ceremonies. The library that verifies them takes 25 MB, and is loaded when the first is answered. */
+export class PasskeyCeremonies {
+  readonly #installation: Installation;
+  readonly #party: RelyingParty & { name: string };
+  readonly #challenges: SealedValue<{ challenge: string; use: string }>;
+
+  constructor(installation: Installation, party: RelyingParty & { name: string }) {
+    this.#installation = installation;
+    this.#party = party;
+    this.#challenges = sealedValue(installation, 'passkey challenge', CHALLENGE_TTL_MS);
+  }
+
+  /** With `alone`, the passkey must be able to sign its user in without a password. */
+  async beginRegistration(user: User, alone: boolean): Promise<Ceremony> {
+    const { username, name } = user.definition;
+    const demand = alone ? 'required' : 'preferred';
+    return this.#begin('create', user, {
+      rp: { id: this.#party.id, name: this.#party.name },
+      user: { id: userHandleOf(user.id), name: username, displayName: name ?? username },
+      pubKeyCredParams: ALGORITHMS.map((alg) => ({ type: 'public-key', alg })),
+      excludeCredentials: await this.#descriptorsOf(user),
+      authenticatorSelection: { residentKey: demand, requireResidentKey: alone, userVerification: demand },
+      attestation: 'none',
+      extensions: { credProps: true },
+    });
+  }
+
+  async finishRegistration(
+    user: User,
+    alone: boolean,
+    answer: CeremonyAnswer,
+  ): Promise<Omit<NewPasskey, 'name'> | PasskeyRefusal> {
+    const challenge = await this.#challengeOf('create', user, answer);
+    if (challenge === undefined) return { reason: 'stale challenge' };
+    const given = readResponse(registrationResponse, answer.response);
+    if (given === undefined) return { reason: 'invalid passkey response' };
+    const { verifyRegistrationResponse } = await import('@simplewebauthn/server');
+    const { transports, clientDataJSON, attestationObject } = given.response;
+    const result = await withoutAttestation(attestationObject)
+      .then((stripped) =>
+        verifyRegistrationResponse({
+          ...this.#expected(challenge),
+          response: { ...given, response: { clientDataJSON, attestationObject: stripped } },
+          supportedAlgorithmIDs: ALGORITHMS,
+        }),
+      )
+      .catch(() => undefined);
+    const made = result?.registrationInfo;
+    if (made?.credential.id !== given.id) return { reason: 'invalid passkey response' };
+    const signsInAlone = made.userVerified && given.clientExtensionResults.credProps?.rk !== false;
+    if (alone && !signsInAlone) return { reason: 'passkey without user verification' };
+    if (!(await this.#spend(challenge))) return { reason: 'stale challenge' };
+    return {
+      credentialId: given.id,
+      publicKey: Buffer.from(made.credential.publicKey).toString('base64url'),
+      rpId: this.#party.id,
+      transports,
+      synced: made.credentialDeviceType === 'multiDevice',
+      signsInAlone,
+    };
+  }
+
+  /** For the second factor of `user`. Without one, for whoever's passkey the browser finds. */
+  async beginAuthentication(user: User | undefined): Promise<Ceremony | undefined> {
+    const allowCredentials = user ? await this.#descriptorsOf(user) : [];
+    if (user && allowCredentials.length === 0) return undefined;
+    const userVerification = user ? 'discouraged' : 'required';
+    return this.#begin('get', user, { rpId: this.#party.id, allowCredentials, userVerification });
+  }
+
+  async finishAuthentication(
+    expected: User | undefined,
+    answer: CeremonyAnswer,
+  ): Promise<{ user: User; passkey: Passkey } | PasskeyRefusal> {
+    const { db, clock } = this.#installation;
+    const challenge = await this.#challengeOf('get', expected, answer);
+    if (challenge === undefined) return { reason: 'stale challenge' };
+    const response = readResponse(authenticationResponse, answer.response);
+    if (response === undefined) return { reason: 'invalid passkey response' };
+    const passkey = await findPasskey(db, response.id);
+    const user = passkey && (expected ?? (await findUserById(db, passkey.userId)));
+    if (!passkey || user?.id !== passkey.userId)
+      return { reason: 'unknown passkey', subject: expected?.definition.username };
+
+    const refuse = (reason: PasskeyRefusal['reason']): PasskeyRefusal => ({
+      reason,
+      subject: user.definition.username,
+    });
+    const { verifyAuthenticationResponse } = await import('@simplewebauthn/server');
+    // A stored counter of 0 accepts any that the passkey sends.
+    const credential = { id: response.id, publicKey: Buffer.from(passkey.publicKey, 'base64url'), counter: 0 };
+    const result = await verifyAuthenticationResponse({ ...this.#expected(challenge), response, credential }).catch(
+      () => undefined,
+    );
+    const isOwner = response.response.userHandle ? response.response.userHandle === userHandleOf(user.id) : expected;
+    if (!result?.verified || !isOwner) return refuse('invalid passkey response');
+    if (user.disabled) return refuse('disabled user');
+    // Their provider must have its say at every sign-in.
+    if (!expected && user.outside) return refuse('passkey of an outside user');
+    if (!expected && !result.authenticationInfo.userVerified) return refuse('passkey without user verification');
+    if (!(await this.#spend(challenge))) return refuse('stale challenge');
+    await notePasskeyUse(db, passkey.id, clock());
+    return { user, passkey };
+  }
+
+  async #begin(kind: Ceremony['kind'], user: User | undefined, options: object): Promise<Ceremony> {
+    const challenge = randomText(30);
+    const sealed = await this.#challenges.seal({ challenge, use: `${kind} ${user?.id ?? ''}` });
+    return { kind, options: { ...options, challenge, timeout: PROMPT_TIMEOUT_MS }, sealed };
+  }
+
+  async #challengeOf(
+    kind: Ceremony['kind'],
+    user: User | undefined,
+    { sealed }: CeremonyAnswer,
+  ): Promise<string | undefined> {
+    const opened = await this.#challenges.open(sealed);
+    return opened?.use === `${kind} ${user?.id ?? ''}` ? opened.challenge : undefined;
+  }
+
+  /** Only after the response has been verified, so that a stranger cannot fill the table. */
+  #spend(challenge: string): Promise<boolean> {
+    return spendProof(this.#installation, ['passkey', challenge], this.#installation.clock() + CHALLENGE_TTL_MS);
+  }
+
+  #expected(expectedChallenge: string): {
+    expectedChallenge: string;
+    expectedOrigin: string;
+    expectedRPID: string;
+    requireUserVerification: false;
+  } {
+    const { origin, id } = this.#party;
+    return { expectedChallenge, expectedOrigin: origin, expectedRPID: id, requireUserVerification: false };
+  }
+
+  async #descriptorsOf(user: User): Promise<object[]> {
+    return (await passkeysOfUsers(this.#installation.db, [user.id]))
+      .filter(({ rpId }) => rpId === this.#party.id)
+      .map(({ credentialId, transports }) => ({ type: 'public-key', id: credentialId, transports }));
+  }
+}
+
+/** A handle has at most 64 bytes and nothing personal (section 14.6.1). An imported id may be longer, or an address. */
+function userHandleOf(userId: string): string {
+  return createHash('sha256').update(userId).digest('base64url');
+}
+
+/** Keyturn trusts no maker over another, and checking a statement would fetch the URLs in the sender's certificates. */
+async function withoutAttestation(attestationObject: string): Promise<string> {
+  const { decodeAttestationObject, isoCBOR } = await import('@simplewebauthn/server/helpers');
+  const authData = decodeAttestationObject(new Uint8Array(Buffer.from(attestationObject, 'base64url'))).get('authData');
+  const stripped = new Map<string, string | Uint8Array | Map<string, string>>([
+    ['fmt', 'none'],
+    ['attStmt', new Map()],
+    ['authData', authData],
+  ]);
+  return Buffer.from(isoCBOR.encode(stripped)).toString('base64url');
+}

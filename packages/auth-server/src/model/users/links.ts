@@ -1,0 +1,89 @@
+import type { Queryable } from '@keyturn/shared/service';
+import { recordChange } from '../../platform/audit/store.js';
+import type { Change, Installation } from '../../platform/changes/change.js';
+import { endpointUrl, PATHS } from '../../platform/paths.js';
+import { randomText } from '../../platform/secrets/random.js';
+import { MAIL_RETRIED_FOR_MS, queueMail } from './mail.js';
+import { findUserById, type User } from './store.js';
+
+/** `password` is an operator's reset link, and `reset` one that the user asked for. */
+const PURPOSES = {
+  password: { path: PATHS.setPassword, event: 'user.password_link_issued' },
+  reset: { path: PATHS.setPassword, event: 'user.password_reset_requested' },
+  invitation: { path: PATHS.invitation, event: 'user.invited' },
+  email: { path: PATHS.confirmEmail, event: 'user.email_link_issued' },
+};
+
+export type LinkPurpose = keyof typeof PURPOSES;
+
+/** `email` is where it was mailed, and `next` the page to go on to. */
+export type Link = { user: User; purpose: LinkPurpose; email: string | null; next: string | null };
+
+export type IssuedLink = { url: string; expires_at: Date };
+
+type MailedLink = { purpose: Exclude<LinkPurpose, 'password'>; email: string; next?: string; ttlMs: number };
+
+/** For an operator to pass on. */
+export async function issueLink(change: Change, user: User, purpose: LinkPurpose, ttlMs: number): Promise<IssuedLink> {
+  const expiresAt = new Date(change.now + ttlMs);
+  const { url } = await storeLink(change, { user, purpose, email: null, next: null }, expiresAt);
+  await recordChange(change, PURPOSES[purpose].event, user.definition.username, { expires_at: expiresAt });
+  return { url, expires_at: expiresAt };
+}
+
+/** Its time starts once the mail server has it, so that an outage there does not deliver a dead link. */
+export async function mailLink(change: Change, user: User, { purpose, email, next, ttlMs }: MailedLink): Promise<void> {
+  const latest = new Date(change.now + MAIL_RETRIED_FOR_MS + ttlMs);
+  const { url, hash } = await storeLink(change, { user, purpose, email, next: next ?? null }, latest);
+  const { username } = user.definition;
+  const link = { sealedUrl: await change.vault.seal('mailed link', url), hash, ttlMs };
+  await queueMail(change, [{ topic: purpose, to: email, username, link }]);
+  await recordChange(change, PURPOSES[purpose].event, username, { sent_to: email });
+}
+
+/** It replaces the user's earlier link for that purpose. All end when the user is signed out everywhere. */
+async function storeLink(
+  { tx, vault, policy }: Change,
+  { user, purpose, email, next }: Link,
+  expiresAt: Date,
+): Promise<{ url: string; hash: string }> {
+  const token = randomText(32);
+  const hash = vault.hash(`${purpose} link`, token);
+  await tx.query(
+    `insert into password_links (user_id, purpose, hash, expires_at, email, next) values ($1, $2, $3, $4, $5, $6)
+     on conflict (user_id, purpose) do update set hash = $3, expires_at = $4, email = $5, next = $6`,
+    [user.id, purpose, hash, expiresAt, email, next],
+  );
+  return { url: `${endpointUrl(policy.issuer, PURPOSES[purpose].path)}?token=${token}`, hash };
+}
+
+/** Looking spends nothing, since mail scanners open links. */
+export async function findLink(
+  db: Queryable,
+  { vault, clock }: Installation,
+  purposes: LinkPurpose[],
+  token: string,
+): Promise<Link | undefined> {
+  const [link] = await db.query<Omit<Link, 'user'> & { userId: string }>(
+    'select user_id as "userId", purpose, email, next from password_links where hash = any ($1) and expires_at > $2',
+    [purposes.map((purpose) => vault.hash(`${purpose} link`, token)), new Date(clock())],
+  );
+  const user = link && (await findUserById(db, link.userId));
+  return user && !user.disabled ? { ...link, user } : undefined;
+}
+
+export async function linkExists(db: Queryable, hash: string): Promise<boolean> {
+  return (await db.query('select from password_links where hash = $1', [hash])).length > 0;
+}
+
+export async function expireLinkAt(db: Queryable, hash: string, time: number): Promise<void> {
+  await db.query('update password_links set expires_at = $2 where hash = $1', [hash, new Date(time)]);
+}
+
+export async function deleteLinks(tx: Queryable, userIds: string[], purposes?: LinkPurpose[]): Promise<void> {
+  if (userIds.length === 0) return;
+  await tx.query('delete from password_links where user_id = any ($1) and coalesce(purpose = any ($2), true)', [
+    userIds,
+    purposes,
+  ]);
+}

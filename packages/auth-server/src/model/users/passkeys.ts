@@ -1,0 +1,69 @@
+import type { Queryable } from '@keyturn/shared/service';
+
+export const MAX_PASSKEYS = 20;
+export const MAX_PASSKEY_NAME_LENGTH = 60;
+
+/** A WebAuthn credential record. Its signature counter is not kept, since that of a synced passkey means nothing. */
+export type Passkey = {
+  id: string;
+  userId: string;
+  /** In base64url, as the COSE key is. */
+  credentialId: string;
+  publicKey: string;
+  rpId: string;
+  transports: string[];
+  name: string;
+  /** Whether it can be copied to the user's other devices. */
+  synced: boolean;
+  /** Whether a browser can find it without a user name, and it verified its user when it was made. */
+  signsInAlone: boolean;
+  createdAt: Date;
+  lastUsedAt: Date | null;
+};
+
+const SELECT = `select id, user_id as "userId", credential_id as "credentialId", public_key as "publicKey", rp_id as "rpId",
+  transports, name, synced, signs_in_alone as "signsInAlone", created_at as "createdAt", last_used_at as "lastUsedAt"
+  from passkeys`;
+
+export async function findPasskey(db: Queryable, credentialId: string): Promise<Passkey | undefined> {
+  return (await db.query<Passkey>(`${SELECT} where credential_id = $1`, [credentialId]))[0];
+}
+
+export function passkeysOfUsers(db: Queryable, userIds: string[]): Promise<Passkey[]> {
+  return db.query<Passkey>(`${SELECT} where user_id = any ($1) order by created_at, id`, [userIds]);
+}
+
+/** For a transaction that holds the user: whether the passkey that a sign-in was made with has been removed since. */
+export async function isPasskeyRemoved(tx: Queryable, id: string | undefined): Promise<boolean> {
+  return id !== undefined && (await tx.query('select from passkeys where id = $1', [id])).length === 0;
+}
+
+/** Says whether the credential was new. */
+export async function insertPasskey(tx: Queryable, passkey: Passkey): Promise<boolean> {
+  const rows = await tx.query(
+    `insert into passkeys (id, user_id, credential_id, public_key, rp_id, transports, name, synced, signs_in_alone, created_at)
+     select * from jsonb_to_record($1) as given (id text, "userId" text, "credentialId" text, "publicKey" text,
+       "rpId" text, transports text[], name text, synced boolean, "signsInAlone" boolean, "createdAt" timestamptz)
+     on conflict do nothing returning true`,
+    [passkey],
+  );
+  return rows.length > 0;
+}
+
+export async function notePasskeyUse(db: Queryable, id: string, now: number): Promise<void> {
+  await db.query('update passkeys set last_used_at = $2 where id = $1', [id, new Date(now)]);
+}
+
+export async function renamePasskey(db: Queryable, userId: string, id: string, name: string): Promise<void> {
+  await db.query('update passkeys set name = $3 where user_id = $1 and id = $2', [userId, id, name]);
+}
+
+/** Returns how many there were. */
+export async function deletePasskeys(tx: Queryable, ids: string[]): Promise<number> {
+  return (await tx.query('delete from passkeys where id = any ($1) returning true', [ids])).length;
+}
+
+export async function countPasskeysOfOtherHosts(db: Queryable, rpId: string): Promise<number> {
+  const [row] = await db.query<{ count: number }>('select count(*)::int from passkeys where rp_id <> $1', [rpId]);
+  return row?.count ?? 0;
+}

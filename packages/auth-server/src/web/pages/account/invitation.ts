@@ -1,0 +1,114 @@
+import { html, type Queryable } from '@keyturn/shared/service';
+import { confirmAddress } from '../../../identity/mail/own-address.js';
+import type { PasskeyCeremonies } from '../../../identity/passkeys/ceremonies.js';
+import { hashPassword } from '../../../identity/passwords/hashing.js';
+import { addPasskey } from '../../../identity/second-factor/passkeys.js';
+import { setPassword } from '../../../model/manage/users.js';
+import { withPasskey } from '../../../model/sessions/authentication.js';
+import { findLink, type Link } from '../../../model/users/links.js';
+import { lockUserById, type User } from '../../../model/users/store.js';
+import { type Change, type Installation, makeChange } from '../../../platform/changes/change.js';
+import { PATHS } from '../../../platform/paths.js';
+import { type Forms, STALE_FORM } from '../forms.js';
+import { type FormError, formError, formView, hiddenUsernameField, named } from '../layout/parts.js';
+import { type Page, type PageReply, type PageRequest, type View, withQuery } from '../page.js';
+import { answerOf, passkeyControls, passkeyError, withPasskeyScript } from '../passkey-form.js';
+import { recoveryCodesView } from '../recovery-codes.js';
+import { actorOf, type SignInFlow } from '../sign-in-flow.js';
+import { browserName } from './browser-name.js';
+import { newPasswordFields, readNewPassword } from './new-password.js';
+import { spentLinkView } from './spent-link.js';
+
+type Dependencies = {
+  installation: Installation;
+  forms: Forms;
+  signInFlow: SignInFlow;
+  passkeys: PasskeyCeremonies | undefined;
+};
+
+const WELCOME = withQuery(PATHS.account, { done: 'invitation' });
+
+export function invitationPages({ installation, forms, signInFlow, passkeys }: Dependencies): Page[] {
+  const spent = spentLinkView(
+    forms,
+    'If you have accepted the invitation, sign in. Otherwise ask your administrator for a new one.',
+  );
+
+  /** It signs its user in, so it stops working once they have a second factor. */
+  async function find(db: Queryable, { params }: PageRequest): Promise<Link | undefined> {
+    const link = await findLink(db, installation, ['invitation'], params.get('token') ?? '');
+    return link?.user.hasSecondFactor ? undefined : link;
+  }
+
+  async function view(pageRequest: PageRequest, user: User, failure?: FormError): Promise<View> {
+    const { username } = user.definition;
+    const options = { action: PATHS.invitation, hidden: { token: pageRequest.params.get('token') } };
+    const ceremony = await passkeys?.beginRegistration(user, true);
+    const offer = html`<button>Create a passkey</button><p><small>You then sign in with your fingerprint, face or PIN, and have no password to remember.</small></p><p class="or">or choose a password</p>`;
+    const fields = html`${hiddenUsernameField(username)}${newPasswordFields(!ceremony)}<button${ceremony && html` class="quiet"`}>Set password</button>`;
+    const content = html`${ceremony && forms.render(pageRequest, options, passkeyControls(ceremony, offer))}${forms.render(pageRequest, options, fields)}`;
+    const page = formView('Welcome', html`Choose how you sign in as ${named(username)}.`, failure, content);
+    return ceremony ? withPasskeyScript(page) : page;
+  }
+
+  /** Whatever password the user had goes, since someone else may know it. Yields nothing if the link is spent. */
+  function accept<T extends object>(
+    pageRequest: PageRequest,
+    invited: User,
+    hash: string | null,
+    more: (change: Change, user: User) => Promise<T>,
+  ): Promise<(T & { user: User }) | undefined> {
+    return makeChange(installation, actorOf(pageRequest, invited), async (change) => {
+      const link = await find(change.tx, pageRequest);
+      const changed = link && (await setPassword(change, link.user, hash));
+      if (link === undefined || changed === undefined) return undefined;
+      const result = await more(change, changed);
+      await confirmAddress(change, link);
+      return { ...result, user: (await lockUserById(change.tx, invited.id)) ?? changed };
+    });
+  }
+
+  async function acceptWithPasskey(
+    pageRequest: PageRequest,
+    user: User,
+    ceremonies: PasskeyCeremonies,
+  ): Promise<PageReply> {
+    const made = await ceremonies.finishRegistration(user, true, answerOf(pageRequest));
+    if ('reason' in made) return view(pageRequest, user, passkeyError(made));
+    const name = browserName(pageRequest.headers['user-agent'] ?? '');
+    const done = await accept(pageRequest, user, null, (change, locked) =>
+      addPasskey(change, locked, { ...made, name }),
+    );
+    if (done === undefined) return spent;
+    await signInFlow.signIn(
+      pageRequest,
+      done.user,
+      withPasskey({ at: installation.clock(), methods: [] }, done.passkey),
+    );
+    return recoveryCodesView(forms, done.user, done.codes ?? [], WELCOME);
+  }
+
+  async function acceptWithPassword(pageRequest: PageRequest, user: User): Promise<PageReply> {
+    const password = await readNewPassword(pageRequest, user);
+    if (typeof password !== 'string') return view(pageRequest, user, password);
+    const done = await accept(pageRequest, user, await hashPassword(password), async () => ({}));
+    if (done === undefined) return spent;
+    await signInFlow.signIn(pageRequest, done.user, { at: installation.clock(), methods: ['pwd'] });
+    return { location: WELCOME };
+  }
+
+  async function handle(pageRequest: PageRequest, isAnswer: boolean): Promise<PageReply> {
+    const user = (await find(installation.db, pageRequest))?.user;
+    if (user === undefined) return spent;
+    if (!isAnswer) return view(pageRequest, user);
+    if (!forms.isGenuine(pageRequest)) return view(pageRequest, user, formError(STALE_FORM, 403));
+    return passkeys && pageRequest.params.has('challenge')
+      ? acceptWithPasskey(pageRequest, user, passkeys)
+      : acceptWithPassword(pageRequest, user);
+  }
+
+  return [
+    { method: 'GET', path: PATHS.invitation, handle: (pageRequest) => handle(pageRequest, false) },
+    { method: 'POST', path: PATHS.invitation, handle: (pageRequest) => handle(pageRequest, true) },
+  ];
+}

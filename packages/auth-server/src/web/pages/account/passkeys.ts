@@ -1,0 +1,107 @@
+import { html, type Markup } from '@keyturn/shared/service';
+import type { PasskeyCeremonies } from '../../../identity/passkeys/ceremonies.js';
+import { addOwnPasskey } from '../../../identity/second-factor/own-changes.js';
+import { isMultiFactor, withPasskey } from '../../../model/sessions/authentication.js';
+import { MAX_PASSKEY_NAME_LENGTH, passkeysOfUsers, renamePasskey } from '../../../model/users/passkeys.js';
+import type { User } from '../../../model/users/store.js';
+import { type Installation, makeChange } from '../../../platform/changes/change.js';
+import { lineOfText } from '../../../platform/input/fields.js';
+import { PATHS } from '../../../platform/paths.js';
+import { type Forms, STALE_FORM } from '../forms.js';
+import { type FormError, field, formError, formView } from '../layout/parts.js';
+import { type Page, type PageReply, type PageRequest, type View, withQuery } from '../page.js';
+import { answerOf, NEEDS_SCRIPT, passkeyControls, passkeyError, withPasskeyScript } from '../passkey-form.js';
+import { recoveryCodesView } from '../recovery-codes.js';
+import { actorOf, nextOf, type SignInFlow, TIME_TO_FINISH_MS } from '../sign-in-flow.js';
+import { ACTIONS, backToAccount } from './actions.js';
+import { browserName } from './browser-name.js';
+
+type Dependencies = { installation: Installation; forms: Forms; signInFlow: SignInFlow };
+
+const nameField = lineOfText(MAX_PASSKEY_NAME_LENGTH);
+const BAD_NAME = formError(`Give the passkey a name of at most ${MAX_PASSKEY_NAME_LENGTH} characters, on one line.`);
+
+function nameInput(value: string): Markup {
+  const hint = 'Something that tells it from your others, such as "Work laptop".';
+  return field({ label: 'Name', name: 'name', autocomplete: 'off', value, hint, maxLength: MAX_PASSKEY_NAME_LENGTH });
+}
+
+export function addPasskeyPages(
+  { installation, forms, signInFlow }: Dependencies,
+  passkeys: PasskeyCeremonies,
+): Page[] {
+  async function view(pageRequest: PageRequest, user: User, failure?: FormError): Promise<View> {
+    const name = pageRequest.params.get('name') ?? browserName(pageRequest.headers['user-agent'] ?? '');
+    const controls = passkeyControls(
+      await passkeys.beginRegistration(user, false),
+      html`${nameInput(name)}<button>Create a passkey</button>`,
+    );
+    const next = nextOf(pageRequest);
+    const content = html`${forms.render(pageRequest, { action: PATHS.addPasskey, user, hidden: { next } }, controls)}${NEEDS_SCRIPT}
+      <p class="aside"><a href="${forms.url(next)}">Cancel</a></p>`;
+    const use = user.outside ? 'It confirms that it is you' : 'It signs you in';
+    const effect = user.hasSecondFactor
+      ? ''
+      : ` From then on ${user.outside ? 'you need it at every sign-in' : 'your password alone is no longer enough'}.`;
+    return withPasskeyScript(
+      formView('Add a passkey', `${use} with your fingerprint, face, PIN or security key.${effect}`, failure, content),
+    );
+  }
+
+  async function handle(pageRequest: PageRequest, isAnswer: boolean): Promise<PageReply> {
+    const next = nextOf(pageRequest);
+    const since = signInFlow.recently - (isAnswer ? TIME_TO_FINISH_MS : 0);
+    const signedIn = await signInFlow.passToAddFactor(pageRequest, withQuery(PATHS.addPasskey, { next }), since);
+    if ('location' in signedIn) return signedIn;
+    if (!isAnswer) return view(pageRequest, signedIn.user);
+    if (!forms.isGenuine(pageRequest, signedIn.user))
+      return view(pageRequest, signedIn.user, formError(STALE_FORM, 403));
+    const made = await passkeys.finishRegistration(signedIn.user, false, answerOf(pageRequest));
+    if ('reason' in made) return view(pageRequest, signedIn.user, passkeyError(made));
+    // The device has the passkey by now, so a bad name must not lose it.
+    const name = nameField.safeParse(pageRequest.params.get('name')).data ?? 'Passkey';
+    const { user, passkey, codes } = await makeChange(installation, actorOf(pageRequest, signedIn.user), (change) =>
+      addOwnPasskey(change, signedIn, { ...made, name }),
+    );
+    const { authentication } = signedIn.session;
+    if (!isMultiFactor(authentication))
+      await signInFlow.signIn(pageRequest, user, withPasskey(authentication, passkey));
+    const location = next === PATHS.account ? backToAccount('passkey').location : next;
+    return codes ? recoveryCodesView(forms, user, codes, location) : { location };
+  }
+
+  return [
+    { method: 'GET', path: PATHS.addPasskey, handle: (pageRequest) => handle(pageRequest, false) },
+    { method: 'POST', path: PATHS.addPasskey, handle: (pageRequest) => handle(pageRequest, true) },
+  ];
+}
+
+export function renamePasskeyPages({ installation: { db }, forms, signInFlow }: Dependencies): Page[] {
+  async function handle(pageRequest: PageRequest, isAnswer: boolean): Promise<PageReply> {
+    const signedIn = await signInFlow.pass(pageRequest, { next: PATHS.account });
+    if ('location' in signedIn) return signedIn;
+    const { user } = signedIn;
+    const passkey = (await passkeysOfUsers(db, [user.id])).find(({ id }) => id === pageRequest.params.get('id'));
+    if (passkey === undefined) return { location: PATHS.account };
+    const ask = (failure?: FormError): View => {
+      const controls = html`${nameInput(pageRequest.params.get('name') ?? passkey.name)}<div class="choices"><a class="button quiet" href="${forms.url(PATHS.account)}">Cancel</a><button>Rename</button></div>`;
+      const form = forms.render(
+        pageRequest,
+        { action: ACTIONS.renamePasskey, user, hidden: { id: passkey.id } },
+        controls,
+      );
+      return formView('Rename a passkey', 'Only you and your administrators see the name.', failure, form);
+    };
+    if (!isAnswer) return ask();
+    if (!forms.isGenuine(pageRequest, user)) return ask(formError(STALE_FORM, 403));
+    const name = nameField.safeParse(pageRequest.params.get('name')).data;
+    if (name === undefined) return ask(BAD_NAME);
+    await renamePasskey(db, user.id, passkey.id, name);
+    return { location: PATHS.account };
+  }
+
+  return [
+    { method: 'GET', path: ACTIONS.renamePasskey, handle: (pageRequest) => handle(pageRequest, false) },
+    { method: 'POST', path: ACTIONS.renamePasskey, handle: (pageRequest) => handle(pageRequest, true) },
+  ];
+}

@@ -1,0 +1,71 @@
+import { readFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { dirname, join } from 'node:path';
+import { html, type Markup } from '@keyturn/shared/service';
+import type { Ceremony, CeremonyAnswer, PasskeyRefusal } from '../../identity/passkeys/ceremonies.js';
+import { type FormError, formError, hiddenFields } from './layout/parts.js';
+import type { PageRequest, View } from './page.js';
+
+/** A cancelled prompt says nothing in autofill, where the user never asked for it. */
+const START_CEREMONY = `
+for (const box of SimpleWebAuthnBrowser.browserSupportsWebAuthn() ? document.querySelectorAll('.passkey') : []) {
+  const form = box.closest('form');
+  const start = box.dataset.kind === 'create' ? SimpleWebAuthnBrowser.startRegistration : SimpleWebAuthnBrowser.startAuthentication;
+  const ask = async (useBrowserAutofill) => {
+    form.elements.response.value = JSON.stringify(await start({ optionsJSON: JSON.parse(box.dataset.options), useBrowserAutofill }));
+    form.submit();
+  };
+  const offerInAutofill = () => document.querySelector('[autocomplete$=webauthn]') && ask(true).catch(() => {});
+  const alert = Object.assign(document.createElement('p'), { className: 'alert', role: 'alert' });
+  form.addEventListener('submit', (event) => {
+    event.preventDefault();
+    alert.remove();
+    ask(false).catch((error) => {
+      if (error.name === 'AbortError') return;
+      alert.textContent = error.name === 'InvalidStateError'
+        ? 'This device already has a passkey for your account.'
+        : 'No passkey was used. It was cancelled, took too long, or this device cannot provide one.';
+      box.append(alert);
+      offerInAutofill();
+    });
+  });
+  box.hidden = false;
+  offerInAutofill();
+}`;
+
+let script: string | undefined;
+
+/** For a view that holds `passkeyControls`. */
+export function withPasskeyScript(view: View): View {
+  if (script === undefined) {
+    const entry = createRequire(import.meta.url).resolve('@simplewebauthn/browser');
+    script = `\n${readFileSync(join(dirname(entry), '../dist/bundle/index.umd.min.js'), 'utf8')};${START_CEREMONY}`;
+  }
+  return { ...view, script };
+}
+
+/** The content of a form. It stays hidden in a browser that cannot use passkeys. */
+export function passkeyControls({ kind, options, sealed }: Ceremony, controls: Markup): Markup {
+  return html`<div class="passkey" data-kind="${kind}" data-options="${JSON.stringify(options)}" hidden>${hiddenFields({ challenge: sealed, response: '' })}${controls}</div>`;
+}
+
+export const NEEDS_SCRIPT = html`<noscript><p class="well">Passkeys need JavaScript, which is off in this browser.</p></noscript>`;
+
+export function answerOf({ params }: PageRequest): CeremonyAnswer {
+  return { sealed: params.get('challenge') ?? '', response: params.get('response') ?? '' };
+}
+
+const MESSAGES: Record<PasskeyRefusal['reason'], string> = {
+  'stale challenge': 'This page was out of date. Please try again.',
+  'invalid passkey response': 'The passkey could not be checked. Please try again.',
+  'unknown passkey': 'That passkey is not known here. It may have been removed, or belong to another account.',
+  'passkey without user verification':
+    'That passkey did not ask for a PIN, fingerprint or face, so it cannot stand in for a password.',
+  'passkey of an outside user':
+    "Sign in with your organisation's account first. Your passkey then confirms that it is you.",
+  'disabled user': 'This account is disabled. Ask your administrator.',
+};
+
+export function passkeyError({ reason }: PasskeyRefusal): FormError {
+  return formError(MESSAGES[reason]);
+}

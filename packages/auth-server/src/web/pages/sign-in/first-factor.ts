@@ -1,0 +1,113 @@
+import { html } from '@keyturn/shared/service';
+import type { PasskeyCeremonies } from '../../../identity/passkeys/ceremonies.js';
+import type { CheckPassword } from '../../../identity/passwords/sign-in.js';
+import { displayName } from '../../../model/clients/definition.js';
+import type { Replica } from '../../../model/replica/replica.js';
+import { withPasskey } from '../../../model/sessions/authentication.js';
+import type { FailureLog } from '../../../platform/audit/failure-log.js';
+import { PATHS } from '../../../platform/paths.js';
+import type { Clock } from '../../../platform/time.js';
+import { type Forms, STALE_FORM } from '../forms.js';
+import { asTryLaterError, type FormError, field, formError, formView, named } from '../layout/parts.js';
+import { type Page, type PageReply, type PageRequest, type View, withQuery } from '../page.js';
+import { answerOf, passkeyControls, passkeyError, withPasskeyScript } from '../passkey-form.js';
+import { nextOf, type SignInFlow } from '../sign-in-flow.js';
+import type { Negotiate } from './negotiate.js';
+import { outsideProviderButtons } from './outside-provider.js';
+
+type Dependencies = {
+  replica: Replica;
+  forms: Forms;
+  signInFlow: SignInFlow;
+  checkPassword: CheckPassword;
+  passkeys: PasskeyCeremonies | undefined;
+  negotiate: Negotiate | undefined;
+  failures: FailureLog;
+  clock: Clock;
+};
+
+/** The sign-in page, and its two forms that Keyturn checks itself. */
+export function signInPages(dependencies: Dependencies): Page[] {
+  const { replica, forms, signInFlow, checkPassword, passkeys, negotiate, failures, clock } = dependencies;
+
+  async function view(pageRequest: PageRequest, username: string | undefined, failure?: FormError): Promise<View> {
+    const client = replica.clients.enabled(pageRequest.params.get('client') ?? '');
+    const lead = client ? html`to continue to ${named(displayName(client.definition))}` : 'to continue';
+    const hidden = { next: nextOf(pageRequest), client: client?.id, fresh: pageRequest.params.get('fresh') };
+    const ceremony = await passkeys?.beginAuthentication(undefined);
+    const autocomplete = ceremony ? 'username webauthn' : 'username';
+    const fields = html`${field({ label: 'User name or e-mail address', name: 'username', autocomplete, value: username, focus: !username })}
+      ${field({ label: 'Password', name: 'password', type: 'password', autocomplete: 'current-password', focus: Boolean(username) })}
+      <button>Sign in</button>`;
+    const passkeyForm =
+      ceremony &&
+      forms.render(
+        pageRequest,
+        { action: PATHS.passkeySignIn, hidden },
+        passkeyControls(ceremony, html`<button class="quiet">Use a passkey</button>`),
+      );
+    const content = html`${forms.render(pageRequest, { action: PATHS.signIn, hidden }, fields)}${passkeyForm}${outsideProviderButtons(pageRequest, replica.providers, forms)}
+      <p class="aside"><a href="${forms.url(withQuery(PATHS.forgotPassword, { next: hidden.next, client: client?.id }))}">Forgot password?</a></p>`;
+    const page = formView('Sign in', lead, failure, content);
+    return ceremony ? withPasskeyScript(page) : page;
+  }
+
+  async function show(pageRequest: PageRequest): Promise<PageReply> {
+    const form = await view(pageRequest, pageRequest.params.get('hint'));
+    return negotiate ? negotiate(pageRequest, form) : form;
+  }
+
+  async function signInByPasskey(pageRequest: PageRequest, ceremonies: PasskeyCeremonies): Promise<PageReply> {
+    if (!forms.isGenuine(pageRequest)) return view(pageRequest, undefined, formError(STALE_FORM, 403));
+    const result = await ceremonies.finishAuthentication(undefined, answerOf(pageRequest));
+    if ('reason' in result) {
+      failures.note({ event: 'sign_in.failed', address: pageRequest.address(), ...result });
+      return view(pageRequest, undefined, passkeyError(result));
+    }
+    return (await signInFlow.signIn(
+      pageRequest,
+      result.user,
+      withPasskey({ at: clock(), methods: [] }, result.passkey),
+    ))
+      ? { location: nextOf(pageRequest) }
+      : view(pageRequest, undefined, formError(STALE_FORM));
+  }
+
+  async function signIn(pageRequest: PageRequest): Promise<PageReply> {
+    if (!forms.isGenuine(pageRequest)) return view(pageRequest, undefined, formError(STALE_FORM, 403));
+    const username = pageRequest.params.get('username');
+    const password = pageRequest.params.get('password');
+    if (username === undefined || password === undefined)
+      return view(pageRequest, username, formError('Enter your user name and your password.'));
+    try {
+      let failure = formError('The user name or password is wrong.');
+      const onAdvice = (advice: string): void => {
+        failure = formError(advice, 403);
+      };
+      const user = await checkPassword({
+        username,
+        password,
+        address: pageRequest.address(),
+        channel: 'browser',
+        onAdvice,
+      });
+      if (user && (await signInFlow.signIn(pageRequest, user, { at: clock(), methods: ['pwd'] })))
+        return { location: nextOf(pageRequest) };
+      return view(pageRequest, username, failure);
+    } catch (error) {
+      return view(pageRequest, username, asTryLaterError(error));
+    }
+  }
+
+  const pages: Page[] = [
+    { method: 'GET', path: PATHS.signIn, handle: show },
+    { method: 'POST', path: PATHS.signIn, handle: signIn },
+  ];
+  if (passkeys)
+    pages.push({
+      method: 'POST',
+      path: PATHS.passkeySignIn,
+      handle: (pageRequest) => signInByPasskey(pageRequest, passkeys),
+    });
+  return pages;
+}

@@ -1,0 +1,190 @@
+import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import Koa from 'koa';
+import { afterAll, expect, test } from 'vitest';
+import { koaGuard } from '../../packages/resource-server/src/adapters/koa.js';
+import { createGuard } from '../../packages/resource-server/src/index.js';
+import { AuthServer, CONTACTS, PASSWORD, SETUP, secretOf } from '../support/auth-server.js';
+import { accessibilityViolations, launchBrowser, openPage } from '../support/browser.js';
+import { startMailServer } from '../support/mail-server.js';
+import { freePort } from '../support/processes.js';
+import { newUser, WEB } from '../support/visitor.js';
+
+const [port, apiPort] = [await freePort(), await freePort()];
+const [issuer, api] = [`http://localhost:${port}`, `http://127.0.0.1:${apiPort}`];
+const [smtp, browser] = await Promise.all([startMailServer(), launchBrowser()]);
+const auth = await AuthServer.start({
+  setup: { ...SETUP, clients: [{ ...WEB, first_party: true, redirect_uris: [`${api}/auth/callback`] }] },
+  env: { ...smtp.env, KEYTURN_PORT: String(port), KEYTURN_ISSUER: issuer },
+});
+const guard = createGuard({
+  issuer,
+  audience: CONTACTS,
+  credentials: { name: 'contacts', secret: secretOf('contacts') },
+  signIn: {
+    url: api,
+    clientId: 'web',
+    clientSecret: secretOf('web'),
+    scopes: ['contacts:read'],
+    cookieSecrets: [randomUUID()],
+    redirect: true,
+  },
+});
+const app = new Koa()
+  .use(koaGuard(guard).require({ scopes: ['contacts:read'] }))
+  .use((ctx) => {
+    ctx.body = `<h1>Contacts</h1><p>${ctx.state.principal.claims.amr.join(' ')}</p>`;
+  })
+  .listen(apiPort, '127.0.0.1');
+await once(app, 'listening');
+
+afterAll(async () => {
+  await browser.close();
+  app.close();
+  await guard.close();
+  await auth.close();
+  await smtp.close();
+});
+
+/** A person at a browser with one of Chromium's virtual authenticators. */
+async function person({ options = {}, device = {}, hasAutofill = false } = {}) {
+  const { page, problems } = await openPage(browser, { viewport: { width: 800, height: 760 }, ...options });
+  const devtools = await page.context().newCDPSession(page);
+  await devtools.send('WebAuthn.enable');
+  const built = {
+    protocol: 'ctap2',
+    transport: 'internal',
+    hasResidentKey: true,
+    hasUserVerification: true,
+    isUserVerified: true,
+  };
+  await devtools.send('WebAuthn.addVirtualAuthenticator', { options: { ...built, ...device } });
+  // The virtual authenticator would otherwise pick its passkey from the autofill at once.
+  if (!hasAutofill)
+    await page.addInitScript(
+      'if (window.PublicKeyCredential) PublicKeyCredential.isConditionalMediationAvailable = async () => false',
+    );
+  const click = (name) =>
+    page
+      .getByRole('button', { name, exact: true })
+      .or(page.getByRole('link', { name, exact: true }))
+      .click();
+  return {
+    page,
+    problems,
+    click,
+    async submit(name, fields) {
+      for (const [label, value] of Object.entries(fields)) await page.getByLabel(label, { exact: true }).fill(value);
+      await click(name);
+    },
+    async at(heading, picture?) {
+      await page.getByRole('heading', { name: heading, exact: true }).waitFor();
+      if (picture === undefined) return;
+      if (options.javaScriptEnabled !== false) expect(await accessibilityViolations(page)).toEqual([]);
+      if (process.env.SCREENSHOTS)
+        await page.screenshot({ path: join(process.env.SCREENSHOTS, `own-${picture}.png`), fullPage: true });
+    },
+    async methodsAtApi() {
+      await page.getByRole('heading', { name: 'Contacts' }).waitFor();
+      return page.locator('p').innerText();
+    },
+  };
+}
+
+async function invite(username) {
+  const { stdout } = await auth.cli(['users', 'invite', username, '--email', `${username}@example.com`]);
+  expect(stdout).not.toContain('token=');
+  return (await smtp.take(`${username}@example.com`, /invited/)).link;
+}
+
+test('from an invitation to a passkey to a protected API', async () => {
+  const options = {
+    permissions: ['clipboard-read', 'clipboard-write'],
+    timezoneId: 'Pacific/Kiritimati',
+    locale: 'en-GB',
+  };
+  const { page, at, click, methodsAtApi, problems } = await person({ options });
+  await page.goto(await invite('dana'));
+  await at('Welcome', 'invitation');
+  await click('Create a passkey');
+  await at('Save your recovery codes', 'codes');
+  const codes = (await page.locator('.codes code').allInnerTexts()).join('\n');
+  await click('Copy the codes');
+  await expect.poll(() => page.evaluate('navigator.clipboard.readText()')).toContain(codes);
+  const [download] = await Promise.all([page.waitForEvent('download'), click('Download')]);
+  expect(await readFile(await download.path(), 'utf8')).toContain(codes);
+  await click('Continue');
+  await at('Your account', 'account');
+  const time = page.locator('time').first();
+  const local = new Date(await time.getAttribute('datetime')).toLocaleTimeString('en-GB', {
+    timeZone: options.timezoneId,
+    timeStyle: 'short',
+  });
+  expect(await time.innerText()).toContain(local);
+
+  await click('Add a passkey');
+  await at('Add a passkey', 'add-passkey');
+  await click('Create a passkey');
+  expect(await page.getByRole('alert').innerText()).toContain('already has a passkey');
+
+  await page.context().clearCookies();
+  await page.goto(api);
+  await at('Sign in', 'sign-in');
+  await click('Use a passkey');
+  expect(await methodsAtApi()).toBe('hwk user mfa');
+  expect(problems).toEqual([]);
+});
+
+test("a synced passkey signs in from the browser's autofill", async () => {
+  const device = { defaultBackupEligibility: true, defaultBackupState: true };
+  const { page, at, click, methodsAtApi } = await person({ device, hasAutofill: true });
+  await page.goto(await invite('eli'));
+  await click('Create a passkey');
+  await at('Save your recovery codes');
+  await page.context().clearCookies();
+  await page.goto(api);
+  expect(await methodsAtApi()).toBe('swk user mfa');
+});
+
+test('a security key without a PIN is the second factor, and a password can be shown', async () => {
+  const device = { protocol: 'u2f', transport: 'usb', hasResidentKey: false, hasUserVerification: false };
+  const { page, at, click, submit, methodsAtApi, problems } = await person({
+    device,
+    options: { colorScheme: 'dark', viewport: { width: 360, height: 740 } },
+  });
+  const login = { 'User name or e-mail address': await newUser(auth), Password: PASSWORD };
+  await page.goto(`${issuer}/account/passkey`);
+  await click('Show what you typed');
+  expect(await page.getByLabel('Password').getAttribute('type')).toBe('text');
+  await submit('Sign in', login);
+  await submit('Create a passkey', { Name: 'Blue key' });
+  await click('Continue');
+  await at('Your account', 'account-phone');
+  await click('Add address');
+  await at('Your e-mail address', 'email');
+
+  await page.context().clearCookies();
+  await page.goto(api);
+  await submit('Sign in', login);
+  await at('Confirm that it is you', 'second-factor');
+  await click('Use a passkey');
+  expect(await methodsAtApi()).toBe('pwd hwk user mfa');
+  expect(problems).toEqual([]);
+});
+
+test('from a forgotten password back into the app, without JavaScript', async () => {
+  await newUser(auth, { email: 'fay@example.com', email_verified: true });
+  const { page, at, click, submit, methodsAtApi } = await person({ options: { javaScriptEnabled: false } });
+  await page.goto(api);
+  await at('Sign in');
+  expect(await page.getByRole('button').allInnerTexts()).toEqual(['Sign in']);
+  await click('Forgot password?');
+  await at('Forgot your password?', 'forgot');
+  await submit('Send link', { 'User name or e-mail address': 'fay@example.com' });
+  await at('Check your mail', 'forgot-sent');
+  await page.goto((await smtp.take('fay@example.com', /Reset/)).link);
+  await submit('Set password', { 'New password': 'a few unrelated words', 'Repeat it': 'a few unrelated words' });
+  expect(await methodsAtApi()).toBe('pwd');
+});
