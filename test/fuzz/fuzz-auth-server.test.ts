@@ -18,7 +18,7 @@ const target = await startTarget();
 const { auth } = target;
 const partner = Object.assign(await startOpenIdProvider(auth), { person: newPartner() });
 await auth.apply({ providers: [partner.provider] });
-const strays = fenceFetch(new Set([auth.url, partner.url]));
+const strays = fenceFetch(new Set([auth.url, auth.issuer, partner.url]));
 afterAll(async () => {
   partner.close();
   await auth.close();

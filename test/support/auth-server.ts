@@ -59,8 +59,10 @@ type Options = { setup?: object; env?: Fields };
 export const basic = (name: string, secret = secretOf(name)) =>
   `Basic ${Buffer.from(`${name}:${secret}`).toString('base64')}`;
 
-export const form = (fields: Fields) =>
-  new URLSearchParams(Object.entries(fields).filter((field): field is [string, string] => field[1] !== undefined));
+export const form = (fields: Record<string, string | string[] | undefined>) =>
+  new URLSearchParams(
+    Object.entries(fields).flatMap(([name, value]) => [value ?? []].flat().map((each) => [name, each])),
+  );
 
 /** An auth server in this process, on a database of its own, with a clock that a test can move. */
 export class AuthServer {

@@ -60,6 +60,7 @@ export async function fill(auth: AuthServer) {
     insert into api_instances values ('contacts', 'one', '', '{}', now());
     insert into authorization_codes values ('', '', '', '{"a": null, "b": [1.5]}', '{}', null, now());
     insert into device_codes values ('', '', '', '{}', 'pending', null, null, now());
+    insert into client_refusals values ('phone', '', '{}', 1, now());
     insert into secret_uses values ('', now(), now());
     insert into throttles values ('', now() + '1 day');
     insert into endings (seq, ending) values (0, '{"kind": "session", "key": ""}');

@@ -206,11 +206,21 @@ export class Tab {
   form(label: string) {
     const button = this.#find('button', label);
     const element = button.closest('form');
-    const controls = [...(element?.querySelectorAll('input') ?? []), button].filter(({ attrs }) => attrs.name);
+    const controls = [...(element?.querySelectorAll('input, textarea, select') ?? []), button].filter(
+      (control) => control.attrs.name && (control.attrs.type !== 'checkbox' || control.hasAttribute('checked')),
+    );
+    const fields = {};
+    for (const control of controls) {
+      const holder = control.querySelector('option[selected]') ?? control.querySelector('option') ?? control;
+      const value =
+        control.tagName === 'TEXTAREA' ? control.text.replaceAll('\n', '\r\n') : (holder.getAttribute('value') ?? '');
+      const { name } = control.attrs;
+      fields[name] = name in fields ? [fields[name], value].flat() : value;
+    }
     return {
       method: element?.getAttribute('method') ?? 'get',
       action: element?.getAttribute('action') ?? '',
-      fields: Object.fromEntries(controls.map((control) => [control.attrs.name, control.getAttribute('value') ?? ''])),
+      fields,
     };
   }
 

@@ -1,17 +1,18 @@
 import { join } from 'node:path';
 import { decodeProtectedHeader } from 'jose';
 import type { Browser, Page } from 'playwright-core';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { maintainKeys, revokeKeys, rotateKeys } from '../../packages/auth-server/src/model/keys/manage.js';
 import { apiKeys, revokeApiKey } from '../../packages/auth-server/src/operations/entries/api-keys.js';
 import { describeKeys } from '../../packages/auth-server/src/operations/keys/overview.js';
+import { recordEvents } from '../../packages/auth-server/src/platform/audit/store.js';
 import { DAY } from '../../packages/auth-server/src/platform/time.js';
-import { AuthServer, BILLING, PASSWORD, secretOf } from '../support/auth-server.js';
+import { AuthServer, BILLING, basic, PASSWORD, secretOf } from '../support/auth-server.js';
 import { accessibilityViolations, launchBrowser, openPage } from '../support/browser.js';
 import { guardOf, statusOf } from '../support/guards.js';
 import { blocksOf } from '../support/manual.js';
-import { environment, repository, run } from '../support/processes.js';
-import { BROWSER_SETUP } from '../support/visitor.js';
+import { environment, freePort, Process, repository, run } from '../support/processes.js';
+import { BROWSER_SETUP, CALLBACK, codeRequest, Visitor } from '../support/visitor.js';
 
 const PHONE = { width: 360, height: 740 };
 const DESKTOP = { width: 1200, height: 800 };
@@ -37,7 +38,9 @@ const follow = (page: Page, name: string) => page.getByRole('link', { name, exac
 const shows = (page: Page, name: string) => page.getByRole('heading', { name, exact: true }).waitFor();
 const says = (page: Page, text: string) =>
   page.locator('[role=status], [role=alert]').filter({ hasText: text }).waitFor();
-const fact = (page: Page, name: string) => page.locator(`dt:text-is("${name}") + dd`).innerText();
+const fact = (page: Page, name: string) => page.locator(`dt:text-is("${name}") + dd > :first-child`).innerText();
+const tick = (page: Page, group: string, name: string) =>
+  page.getByRole('group', { name: group }).getByRole('checkbox', { name }).check();
 const kidOf = (token: string) => decodeProtectedHeader(token).kid;
 const newToken = async () => (await auth.clientToken()).body.access_token;
 
@@ -47,16 +50,18 @@ async function submit(page: Page, name: string, fields: Record<string, string> =
   await page.waitForLoadState();
 }
 
-async function confirm(page: Page, name: string, fields?: Record<string, string>) {
-  await follow(page, name);
-  await submit(page, name, fields);
+/** Presses the button, and then the same one on the page that asks. */
+async function confirm(page: Page, name: string) {
+  await submit(page, name);
+  await shows(page, 'What this ends');
+  await submit(page, name);
 }
 
 async function openConsole(options = {}, server = auth) {
   const opened = await openPage(browser, { viewport: DESKTOP, ...options });
   await opened.page.goto(`${server.url}/console`);
   await submit(opened.page, 'Sign in', { 'User name or e-mail address': 'admin', Password: PASSWORD });
-  await shows(opened.page, 'Signing keys');
+  await shows(opened.page, 'Overview');
   return opened;
 }
 
@@ -64,13 +69,14 @@ test('rotating changes the key once, even after a reload, and revoking ends its 
   const guard = guardOf(auth, { instance: 'contacts-1' });
   const old = await newToken();
   const { page, problems } = await openConsole();
+  await follow(page, 'Signing keys');
   const life = (token: string) => page.getByRole('listitem').filter({ hasText: kidOf(token) });
   const instanceRow = async () => {
     await page.reload();
     return (await page.getByRole('row').filter({ hasText: 'contacts-1' }).allInnerTexts()).join();
   };
   expect(await life(old).innerText()).toContain('current');
-  await expect.poll(instanceRow).toMatch(/connected.*UTC\s*next\s*current$/s);
+  await expect.poll(instanceRow).toMatch(/connected.*\d:\d\d.*next\s*current$/s);
 
   await follow(page, 'Rotate');
   await submit(page, 'Rotate now');
@@ -109,49 +115,54 @@ test('rotating changes the key once, even after a reload, and revoking ends its 
   expect(problems).toEqual([]);
 });
 
-test('an API, a client, a user and an API key are made, used, changed and ended, without JavaScript', async () => {
+test('an API, a service, a user and an API key are made, used, changed and ended, without JavaScript', async () => {
   const { page } = await openConsole({ javaScriptEnabled: false });
-  const create = async (section: string, noun: string, fields: Record<string, string>, secret: string) => {
-    await follow(page, section);
-    await follow(page, `New ${noun}`);
-    await submit(page, 'Create', fields);
+  const begin = async (...links: string[]) => {
+    for (const link of links) await follow(page, link);
+  };
+  const finish = async (button: string, fields: Record<string, string>, secret: string) => {
+    await submit(page, button, fields);
     const value = await fact(page, secret);
     await follow(page, 'Continue');
     expect(await page.content()).not.toContain(value);
     return value;
   };
-  const audience = 'https://orders.example';
-  const api = { Name: 'orders', Audience: audience, Scopes: 'orders:read\norders:write | Clerk | Change orders' };
-  const secret = await create('APIs', 'API', api, 'Secret');
+  await begin('APIs', 'Add an API');
+  const scopes = { 'Scope 1': 'orders:read', 'Scope 2': 'orders:write', 'Only for roles 2': 'Clerk' };
+  const secret = await finish('Create', { Name: 'orders', Audience: 'https://orders.example', ...scopes }, 'Secret');
+  await page.locator('summary', { hasText: 'Tokens' }).click();
   await submit(page, 'Save', { 'Token lifetime': '5m' });
   await says(page, 'Saved');
 
-  const client = {
-    'Client id': 'shop',
-    'Grant types': 'client_credentials\npassword',
-    Scope: 'orders:read orders:write',
-  };
-  const first = await create('Clients', 'client', client, 'Client secret');
-  await confirm(page, 'Rotate secret', { Overlap: '0' });
+  await begin('Apps', 'Add an app', 'Service');
+  expect(await page.getByLabel('Redirect URIs').count()).toBe(0);
+  for (const scope of ['orders:read', 'orders:write']) await tick(page, 'Scopes', scope);
+  const first = await finish('Create', { 'Client id': 'shop' }, 'Client secret');
+  await page.getByText('Type and sign-in').click();
+  await tick(page, 'Grant types', "Users' passwords");
+  await submit(page, 'Save');
+  await follow(page, 'Rotate secret');
+  await page.getByLabel('Overlap').fill('0');
+  await confirm(page, 'Rotate secret');
   const client_secret = await fact(page, 'Secret');
   const token = (fields = {}) =>
     auth.post('/token', { grant_type: 'client_credentials', client_id: 'shop', client_secret, ...fields });
   expect((await token({ client_secret: first })).status).toBe(401);
   expect((await token()).body.expires_in).toBe(300);
 
-  const password = await create('Users', 'user', { 'User name': 'clerk' }, 'Password');
+  await begin('Users', 'Invite someone');
+  const password = await finish('Create with a password', { 'User name': 'clerk' }, 'Password');
   const signIn = () => token({ grant_type: 'password', username: 'clerk', password });
   expect((await signIn()).body.scope).toBe('orders:read');
-  await submit(page, 'Save', { Roles: 'Clerk' });
+  await tick(page, 'Roles', 'Clerk');
+  await submit(page, 'Save');
   await says(page, 'Saved');
   expect((await signIn()).body.scope).toBe('orders:read orders:write');
 
-  const api_key = await create(
-    'API keys',
-    'API key',
-    { API: 'orders', 'Owning user': 'clerk', Scope: 'orders:read' },
-    'Key',
-  );
+  await begin('API keys', 'Add an API key');
+  await page.getByLabel('API', { exact: true }).selectOption('orders');
+  await tick(page, 'Scopes', 'orders:read');
+  const api_key = await finish('Create', { 'Owning user': 'clerk' }, 'Key');
   const trade = () =>
     auth.post('/credential-exchange', { api_key }, { authorization: `Basic ${btoa(`orders:${secret}`)}` });
   expect((await trade()).status).toBe(200);
@@ -160,13 +171,72 @@ test('an API, a client, a user and an API key are made, used, changed and ended,
   expect((await trade()).status).toBe(400);
 
   await follow(page, 'Users');
+  await submit(page, 'Search', { 'Name or address': 'ler' });
   await follow(page, 'clerk');
-  await submit(page, 'Disable');
-  await says(page, 'Saved');
+  await confirm(page, 'Disable');
+  await says(page, 'Done');
   expect((await signIn()).status).toBe(400);
   await confirm(page, 'Delete');
   await says(page, 'The user is deleted');
   expect(await page.getByRole('link', { name: 'clerk' }).count()).toBe(0);
+});
+
+test("on an empty installation, the next steps lead to an invited user's call to a pasted API", async () => {
+  const server = await AuthServer.forTest({ setup: { users: SETUP.users.slice(-1) } });
+  const { page, problems } = await openConsole({ permissions: ['clipboard-read', 'clipboard-write'] }, server);
+  const copy = async (what: string) => {
+    await page.getByRole('button', { name: `Copy ${what}`, exact: true }).click();
+    await page.getByRole('button', { name: `Copied ${what}`, exact: true }).waitFor();
+    return page.evaluate<string>('navigator.clipboard.readText()');
+  };
+  await inspect(page, 'start-empty');
+  for (const name of ['Apps', 'Providers', 'Overview']) {
+    await follow(page, name);
+    await shows(page, name);
+    await photograph(page, `${name}-empty`);
+  }
+
+  await follow(page, 'Add an API');
+  await submit(page, 'Create', { Name: 'notes', Audience: 'https://notes.example', 'Scope 1': 'notes:read' });
+  await inspect(page, 'api-created');
+  const port = await freePort();
+  const args = ['--input-type=module', '--eval', await copy('the code')];
+  const api = new Process(process.execPath, args, { cwd: repository, env: environment({ PORT: String(port) }) });
+  onTestFinished(() => void api.child.kill());
+
+  for (const link of ['Overview', 'Invite someone']) await follow(page, link);
+  await submit(page, 'Invite', { 'User name': 'dana', 'Add roles': 'Staff, Finance' });
+  const dana = new Visitor(server);
+  await (await dana.open(await copy('Link'))).press('Set password', { new_password: PASSWORD, repeated: PASSWORD });
+
+  for (const link of ['Overview', 'Add an app', 'Web app']) await follow(page, link);
+  await tick(page, 'Scopes', 'notes:read');
+  await submit(page, 'Create', { 'Client id': 'wiki', 'Add allowed roles': 'Legal' });
+  await says(page, 'Please correct: Redirect URIs');
+  await inspect(page, 'client-new-refused');
+  await submit(page, 'Create', { 'Redirect URIs': CALLBACK });
+  await inspect(page, 'client-created');
+  expect(await copy('Issuer')).toBe(server.issuer);
+  const authorization = basic('wiki', await copy('Client secret'));
+
+  const request = codeRequest(server, { client_id: 'wiki', scope: 'openid notes:read' });
+  expect((await dana.open(request.path)).status).toBe(403);
+  await follow(page, 'Continue');
+  await expect.poll(() => page.reload().then(() => page.getByRole('link', { name: 'Allowed roles' }).count())).toBe(1);
+  await tick(page, 'Allowed roles', 'Finance');
+  await submit(page, 'Save');
+  await says(page, 'Saved');
+
+  const { code } = (await dana.approve(request.path)).params;
+  const { access_token } = (await server.post('/token', { ...request.exchange, code }, { authorization })).body;
+  const call = (token) =>
+    fetch(`http://127.0.0.1:${port}/`, { headers: { authorization: `Bearer ${token}` } }).then(
+      ({ status }) => status,
+      String,
+    );
+  await expect.poll(() => call(access_token)).toBe(200);
+  expect(await call('forged')).toBe(401);
+  expect(problems).toEqual([]);
 });
 
 test('HTML in names stays text', async () => {
@@ -184,8 +254,9 @@ test('HTML in names stays text', async () => {
   };
   const entry = new URLSearchParams({ entry: odd });
   for (const path of [
-    '',
+    '/keys',
     '/clients',
+    `/clients/preview?${entry}&user=${encodeURIComponent(odd)}`,
     '/users',
     `/clients/edit?${entry}`,
     `/users/edit?${entry}`,
@@ -206,7 +277,7 @@ test('HTML in names stays text', async () => {
 });
 
 test("the manual's commands call the admin API", async () => {
-  const [, commands] = blocksOf('operations/admin.md', 'sh', { 4000: auth.server.port });
+  const [, , commands] = blocksOf('operations/admin.md', 'sh', { 4000: auth.server.port });
   const script = `keyturn() { node ${repository}/bin/keyturn.js "$@"; }\n${commands}`;
   const output = await run('bash', ['-ec', script], { env: environment(auth.env) });
   expect(output).toMatch(/"action":"created".*"event":"user.created","actor":"client:ops","subject":"support"/);
@@ -230,9 +301,25 @@ async function livedIn() {
       user: 'editor',
       scope: 'contacts:read',
       description,
+      expires_in: '10d',
     });
   const [key, spent] = [await newKey('Nightly export'), await newKey('Old laptop')];
   await server.change((change) => revokeApiKey(change, spent.name));
+  const events = Array.from({ length: 14 }, (_, day) => day).flatMap((day) => {
+    const entry = { at: new Date(server.now - (13 - day) * DAY), actor: 'anonymous' };
+    return [
+      { ...entry, event: 'sign_in.succeeded', details: { count: day % 7 > 4 ? 30 : 180 + ((day * 37) % 90) } },
+      { ...entry, event: 'sign_in.failed', details: { reason: 'wrong password', count: 4 + ((day * 11) % 23) } },
+    ];
+  });
+  await recordEvents(server.installation.db, events);
+  const visitor = new Visitor(server, { 'user-agent': 'Windows Firefox/140' });
+  await visitor.tokens('editor');
+  for (const fields of [{ redirect_uri: 'https://web.example/login' }, { scope: 'keyturn:read' }])
+    await visitor.open(codeRequest(server, fields).path);
+  await server.apply({
+    providers: [{ name: 'corp', type: 'ldap', url: `ldap://127.0.0.1:${await freePort()}`, user_base: 'dc=example' }],
+  });
   for (const instance of ['contacts-1', 'contacts-2']) guardOf(server, { instance });
   guardOf(server, {
     instance: 'billing-1',
@@ -247,23 +334,35 @@ async function livedIn() {
   return { server, key: key.name, spent: spent.name };
 }
 
-// KEYTURN_SCREENSHOTS names a folder for a picture of each page.
+/** Set SCREENSHOTS to a folder to keep a picture of each page. */
+async function photograph(page: Page, name: string) {
+  const folder = process.env.SCREENSHOTS;
+  if (folder) await page.screenshot({ path: join(folder, `console-${name}.png`), fullPage: true });
+}
+
+async function inspect(page: Page, name: string) {
+  const looks = { dark: PHONE, light: DESKTOP };
+  for (const [colorScheme, viewport] of Object.entries(looks)) {
+    await page.setViewportSize(viewport);
+    await page.emulateMedia({ colorScheme });
+    await photograph(page, `${name}-${colorScheme}`);
+    expect.soft(await accessibilityViolations(page), `${name}, ${colorScheme}`).toEqual([]);
+    expect
+      .soft(await page.evaluate('document.documentElement.scrollWidth'), `${name}, ${colorScheme}`)
+      .toBe(viewport.width);
+  }
+}
+
 test('every page is accessible in light and dark, and fits a phone', async () => {
   const { server, key, spent } = await livedIn();
   const { page, problems } = await openConsole({}, server);
-  const looks = { light: [DESKTOP, 'light'], dark: [PHONE, 'dark'] } as const;
-  async function inspect(name: string) {
-    for (const [look, [viewport, colorScheme]] of Object.entries(looks)) {
-      await page.setViewportSize(viewport);
-      await page.emulateMedia({ colorScheme });
-      const folder = process.env.KEYTURN_SCREENSHOTS;
-      if (folder) await page.screenshot({ path: join(folder, `${name}-${look}.png`), fullPage: true });
-      expect.soft(await accessibilityViolations(page), `${name}, ${look}`).toEqual([]);
-      expect.soft(await page.evaluate('document.documentElement.scrollWidth'), `${name}, ${look}`).toBe(viewport.width);
-    }
-  }
   const paths = {
-    keys: '',
+    start: '',
+    keys: '/keys',
+    providers: '/providers',
+    'client-kinds': '/clients/new',
+    preview: '/clients/preview?entry=web&user=reader',
+    'user-new': '/users/new',
     rotate: '/keys/rotate',
     apis: '/apis',
     api: '/apis/edit?entry=contacts',
@@ -279,8 +378,13 @@ test('every page is accessible in light and dark, and fits a phone', async () =>
   };
   for (const [name, path] of Object.entries(paths)) {
     await page.goto(`${server.url}/console${path}`);
-    await inspect(name);
+    await inspect(page, name);
   }
+  await page.goto(`${server.url}/console/clients/edit?entry=web`);
+  for (const fold of await page.locator('summary').all()) await fold.click();
+  await inspect(page, 'client-unfolded');
+  await submit(page, 'Delete');
+  await inspect(page, 'confirm');
   const { access_token } = (await server.signIn()).body;
   for (const [name, path, button, fields, notice] of [
     ['token', '/token', 'Explain', { 'Access or refresh token': access_token }, 'is valid'],
@@ -288,10 +392,10 @@ test('every page is accessible in light and dark, and fits a phone', async () =>
     ['revoke', '/keys/revoke', 'Revoke', {}, 'is revoked'],
   ] as const) {
     await page.goto(`${server.url}/console${path}`);
-    await inspect(name);
+    await inspect(page, name);
     await submit(page, button, fields);
     await says(page, notice);
-    await inspect(`${name}-done`);
+    await inspect(page, `${name}-done`);
   }
   expect(problems).toEqual([]);
 });

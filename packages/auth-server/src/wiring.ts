@@ -7,6 +7,7 @@ import { resetRequestSender } from './identity/mail/password-reset.js';
 import { mailSender } from './identity/mail/sender.js';
 import { passwordChecker } from './identity/passwords/sign-in.js';
 import { userRechecker } from './identity/recheck.js';
+import { RefusalLog } from './model/clients/refusals.js';
 import { needsMaintenance } from './model/keys/lifecycle.js';
 import { maintainKeys } from './model/keys/manage.js';
 import { POLL_INTERVAL_MS, type Replica } from './model/replica/replica.js';
@@ -31,6 +32,7 @@ import { certificateBinding } from './oauth/tokens/bindings/certificate.js';
 import { dpopBinding, dpopChecker } from './oauth/tokens/bindings/dpop.js';
 import { minter } from './oauth/tokens/mint.js';
 import { activeTokenReader } from './oauth/tokens/verify.js';
+import { CheckUp } from './operations/doctor/check-up.js';
 import { keyJobs } from './operations/keys/upkeep.js';
 import type { Metrics } from './operations/metrics.js';
 import { sweep } from './operations/sweep.js';
@@ -88,8 +90,9 @@ export function wire(parts: Parts): Wired {
   const instances = new InstanceLog();
   const secrets = new SecretChecker(vault, clock);
   const uses = new ClientUseLog(clock);
+  const refusals = new RefusalLog(clock, (id) => replica.clients.stored(id) !== undefined);
   const flush = (): Promise<unknown> =>
-    Promise.all([failures, instances, secrets, uses].map((batch) => batch.flush(db)));
+    Promise.all([failures, instances, secrets, uses, refusals].map((batch) => batch.flush(db)));
 
   const bases = mutualTls?.url === undefined ? [issuer] : [issuer, mutualTls.url];
   const remoteKeys = new RemoteKeys(clock);
@@ -174,6 +177,7 @@ export function wire(parts: Parts): Wired {
     failures,
     brand,
     sessionTtlMs,
+    checkUp: new CheckUp(installation, { ...config, issuer }),
   });
   const isClientOrigin = (origin: string): boolean => replica.clients.allowsOrigin(origin);
   const outbox = new OutboxDispatcher(
@@ -203,6 +207,7 @@ export function wire(parts: Parts): Wired {
       metrics,
       draining,
       stopping,
+      refusals,
       log,
     }),
     jobs: [

@@ -1,4 +1,4 @@
-import { SECTIONS } from '../../../packages/auth-server/src/web/console/sections.js';
+import { sectionsOf } from '../../../packages/auth-server/src/web/console/pages.js';
 import { PASSWORD, secretOf, TESTER } from '../auth-server.js';
 import { CALLBACK } from '../visitor.js';
 import {
@@ -76,10 +76,11 @@ export async function adminCases({ auth, call, token, browserOf, enrol, addPassk
   });
   const form = (path: string, make): Case => ({
     route: `POST /console${path}`,
-    sample: async () => ({ cookies, form: { csrf, ...(await make()) } }),
+    sample: async () => ({ cookies, form: { csrf, confirmed: 'yes', ...(await make()) } }),
   });
 
-  const entries = SECTIONS.flatMap(({ collection, fields }) => {
+  const entries = sectionsOf(auth.installation, auth.server.replica).flatMap((section) => {
+    const { collection, steps = [] } = section;
     const { path, resource, key, actions } = collection;
     const create = async () => (await resource.create(auth.installation, TESTER, ENTRIES[path]())).name;
     let made: Promise<string>;
@@ -95,30 +96,41 @@ export async function adminCases({ auth, call, token, browserOf, enrol, addPassk
       Object.fromEntries(
         Object.entries(ENTRIES[path]()).filter(([name]) => ![key, 'audience', 'api', 'user'].includes(name)),
       );
-    const typed = (entry, shown = fields) =>
+    const plain = { jwks: undefined, encryption_key: undefined };
+    const typed = (shown, entry) =>
       Object.fromEntries(
-        shown.map(({ name, toText = String }) => [
-          name,
-          name in entry ? toText(name === 'grant_types' ? ['authorization_code'] : entry[name]) : undefined,
-        ]),
+        shown.fields.flatMap((field) => (entry[field.name] === undefined ? [] : field.write(entry[field.name]))),
       );
-    const edits = () =>
-      typed(
-        changes(),
-        fields.filter(({ name }) => name !== 'grant_types'),
-      );
+    const newFields = () => {
+      const entry = {
+        ...ENTRIES[path](),
+        ...plain,
+        grant_types: ['authorization_code'],
+        workloads: undefined,
+        token_exchange: undefined,
+      };
+      return { kind: 'custom', ...typed(section.newForm(undefined, 'custom'), entry) };
+    };
+    const edits = () => typed(section.editForm({}), { ...changes(), ...plain, grant_types: undefined });
+    const others = ['delete', 'disable', 'enable', ...steps.map(({ name }) => name)];
+    let spare: Promise<string>;
+    const switched = () => (spare ??= create());
     const one = `/admin/${path}/:name`;
     return [
-      api(`GET /admin/${path}`, () => ({ query: { limit: '5', after: 'a' } })),
+      api(`GET /admin/${path}`, () => ({
+        query: { limit: '5', after: 'a', ...(path === 'users' && { search: 'e d', role: 'Editor' }) },
+      })),
       api(`POST /admin/${path}`, () => ({ json: ENTRIES[path]() })),
       api(`GET ${one}`, async () => ({ path: { name: await shared() } })),
       api(`PATCH ${one}`, async () => ({ path: { name: await create() }, json: changes() })),
       api(`DELETE ${one}`, async () => ({ path: { name: await create() } })),
-      view(`/${path}`, () => ({ after: 'a', deleted: 'yes' })),
-      form(`/${path}/new`, () => typed(ENTRIES[path]())),
+      view(`/${path}`, () => ({ after: 'a', deleted: 'yes', search: 'e', group: 'staff' })),
+      form(`/${path}/new`, newFields),
       form(`/${path}/edit`, async () => ({ entry: await create(), ...edits() })),
-      form(`/${path}/delete`, async () => ({ entry: await create() })),
-      ...['edit', 'delete', ...actions.map(({ name }) => name)].map((page) =>
+      ...others.map((step) =>
+        form(`/${path}/${step}`, async () => ({ entry: await (step === 'delete' ? create() : switched()), id: 'web' })),
+      ),
+      ...['edit', ...others, ...actions.map(({ name }) => name)].map((page) =>
         view(`/${path}/${page}`, async () => ({ entry: await shared() })),
       ),
       ...actions.flatMap(({ name }) => [
@@ -144,6 +156,7 @@ export async function adminCases({ auth, call, token, browserOf, enrol, addPassk
     ...entries,
     api('POST /admin/invitations', () => ({ json: { ...ENTRIES.users(), password: undefined, ttl: '1h' } })),
     api('GET /admin/audit', () => ({ query: { ...AUDIT_FILTERS, limit: '5' } })),
+    view('/clients/preview', () => ({ entry: 'web', user: 'editor', scope: 'openid contacts:read' })),
     view('/audit', () => AUDIT_FILTERS),
     api('POST /admin/token/explain', () => ({ json: { token: String(foreignToken()) } })),
     form('/token', () => ({ token: foreignToken() })),

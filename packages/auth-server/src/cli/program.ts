@@ -13,6 +13,7 @@ Examples:
 const COMMANDS: [names: string[], load: () => Promise<(program: Command) => void>][] = [
   [['serve'], async () => (await import('./serve.js')).addServeCommand],
   [['apply'], async () => (await import('./apply.js')).addApplyCommand],
+  [['export'], async () => (await import('./export.js')).addExportCommand],
   [['apis'], async () => (await import('./apis.js')).addApiCommands],
   [['clients'], async () => (await import('./clients.js')).addClientCommands],
   [['users'], async () => (await import('./users.js')).addUserCommands],

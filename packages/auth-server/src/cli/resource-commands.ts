@@ -2,7 +2,7 @@ import { readTextFile } from '@keyturn/shared/service';
 import { type Command, Option } from 'commander';
 import type { Fields, Outcome } from '../model/manage/outcome.js';
 import type { RotatedSecret, SecretRotation } from '../model/shared-secrets/rotate.js';
-import type { EntryManager } from '../operations/entries/manager.js';
+import { type EntryManager, mergeFields } from '../operations/entries/manager.js';
 import { type Change, makeChange } from '../platform/changes/change.js';
 import { InvalidInputError } from '../platform/errors/operator-errors.js';
 import { formatTime } from '../platform/time.js';
@@ -30,6 +30,8 @@ export type ResourceCommands<View> = {
   key?: string;
   flags: FieldFlag[];
   createOnlyFlags?: FieldFlag[];
+  /** Of `list`. */
+  filters?: FieldFlag[];
   secret?: { field: string; flag: string };
   /** What `create --json` prints, if not the outcome itself. */
   created?(outcome: Outcome): object;
@@ -50,18 +52,22 @@ export function addResourceCommands<View extends object>(parent: Command, spec: 
       return { data: outcome, lines: outcomeLines({ ...outcome, changed }) };
     });
 
-  parent
-    .command('list')
+  const filters = { flags: spec.filters ?? [] };
+  addFieldOptions(parent.command('list'), filters)
     .description(`list the ${noun}s`)
     .option('--limit <count>', 'list at most this many', asCount)
     .option('--after <name>', 'start the list after the entry with this name or id')
     .action(({ limit = Number.MAX_SAFE_INTEGER, after }: { limit?: number; after?: string }, command: Command) =>
       run(command, async ({ installation }) => {
-        const views = await resource.list(installation.db, { after, limit });
+        const given = mergeFields({}, readFields(command, filters));
+        const views = await resource.list(installation.db, { after, limit }, given);
         const rows = views.map((view) => Object.values(columns).map((column) => column(view, installation.clock())));
         return {
           data: views,
-          lines: views.length === 0 ? [`There are no ${noun}s.`] : table([Object.keys(columns), ...rows]),
+          lines:
+            views.length === 0
+              ? [Object.keys(given).length > 0 ? `No ${noun} matches.` : `There are no ${noun}s.`]
+              : table([Object.keys(columns), ...rows]),
         };
       }),
     );
@@ -145,7 +151,7 @@ export function addRotateSecretCommand(
     });
 }
 
-function report(outcome: Outcome): Output {
+export function report(outcome: Outcome): Output {
   return { data: outcome, lines: outcomeLines(outcome) };
 }
 

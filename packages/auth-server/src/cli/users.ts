@@ -10,11 +10,11 @@ import {
   removeUserPasskeys,
   resetSecondFactor,
 } from '../operations/entries/user-access.js';
-import { users } from '../operations/entries/users.js';
+import { changeRoles, users } from '../operations/entries/users.js';
 import { makeChange } from '../platform/changes/change.js';
 import { formatTime, SECOND } from '../platform/time.js';
 import { durationOption } from './options.js';
-import { addFieldOptions, addResourceCommands, type FieldFlag, readFields } from './resource-commands.js';
+import { addFieldOptions, addResourceCommands, type FieldFlag, readFields, report } from './resource-commands.js';
 import { run } from './run.js';
 import { addImportCommand } from './user-import.js';
 
@@ -38,6 +38,11 @@ export function addUserCommands(program: Command): void {
     key: 'username',
     secret: { field: 'password', flag: 'password' },
     flags: FLAGS,
+    filters: [
+      { field: 'search', value: 'text', description: 'only those with these words in their names or address' },
+      { field: 'role', value: 'name', description: 'only those with this role' },
+      { field: 'group', value: 'name', description: 'only those in this group' },
+    ],
     columns: {
       USERNAME: (user) => user.username,
       NAME: (user) => user.name,
@@ -49,6 +54,17 @@ export function addUserCommands(program: Command): void {
       delete: 'delete a user, and revoke all their tokens',
     },
   });
+
+  for (const how of ['add', 'remove'] as const) {
+    parent
+      .command(`${how}-role <name> <roles...>`)
+      .description(`${how} roles, and leave the user's others as they are`)
+      .action((name: string, roles: string[], _, command: Command) =>
+        run(command, async ({ installation, actor }) =>
+          report(await makeChange(installation, actor, (change) => changeRoles(change, name, how, roles))),
+        ),
+      );
+  }
 
   parent
     .command('sign-out <name>')

@@ -16,6 +16,7 @@ function expiries(auditRetentionMs: number): Expiry[] {
     { table: 'audit_events', column: 'at', keepMs: auditRetentionMs },
     // Kept past their expiry, so that a late replay still ends what the code gave.
     { table: 'authorization_codes', column: 'expires_at', keepMs: DAY },
+    { table: 'client_refusals', column: 'last_at', keepMs: 7 * DAY },
     { table: 'device_codes', column: 'expires_at', keepMs: HOUR },
     { table: 'familiar_sources', column: 'expires_at' },
     { table: 'former_apis', column: 'expires_at' },

@@ -6,6 +6,7 @@ import type { RecheckUser } from '../identity/recheck.js';
 import type { Replica } from '../model/replica/replica.js';
 import type { NeedsSecondFactor } from '../model/sessions/authentication.js';
 import type { DocumentClients } from '../oauth/registration/document-clients.js';
+import type { CheckUp } from '../operations/doctor/check-up.js';
 import type { FailureLog } from '../platform/audit/failure-log.js';
 import type { Installation } from '../platform/changes/change.js';
 import type { Brand } from '../platform/settings/brand.js';
@@ -42,6 +43,7 @@ type Dependencies = {
   failures: FailureLog;
   brand: Brand;
   sessionTtlMs: number;
+  checkUp: CheckUp;
 };
 
 export function allPages(dependencies: Dependencies): Page[] {
@@ -82,6 +84,6 @@ export function allPages(dependencies: Dependencies): Page[] {
     ...emailPages({ installation, replica, forms, signInFlow }),
     ...(passkeys ? addPasskeyPages({ installation, forms, signInFlow }, passkeys) : []),
     ...renamePasskeyPages({ installation, forms, signInFlow }),
-    ...consolePages(installation, forms, signInFlow),
+    ...consolePages({ ...dependencies, forms, signInFlow }),
   ];
 }

@@ -1,9 +1,10 @@
 import { generateKeyPairSync } from 'node:crypto';
+import { decodeJwt } from 'jose';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { AuthServer, PASSWORD, TESTER } from '../../../../test/support/auth-server.js';
 import { storePasskey } from '../../../../test/support/authenticator.js';
 import { query } from '../../../../test/support/database.js';
-import { newUser, totpCode, Visitor } from '../../../../test/support/visitor.js';
+import { BROWSER_SETUP, newUser, totpCode, Visitor } from '../../../../test/support/visitor.js';
 import { apiKeys } from '../../src/operations/entries/api-keys.js';
 import { apis } from '../../src/operations/entries/apis.js';
 import { clients } from '../../src/operations/entries/clients.js';
@@ -11,7 +12,7 @@ import { users } from '../../src/operations/entries/users.js';
 import { consolePages } from '../../src/web/console/pages.js';
 
 const ADMIN = { roles: ['keyturn:admin'] };
-const PAGES = consolePages({}, {}, {}).map(({ method, path }) => [method, path]);
+const PAGES = consolePages({ installation: {} }).map(({ method, path }) => [method, path]);
 
 let auth: AuthServer;
 let name: string;
@@ -21,7 +22,7 @@ let halfway: Visitor;
 let count = 0;
 
 beforeAll(async () => {
-  auth = await AuthServer.start();
+  auth = await AuthServer.start({ setup: BROWSER_SETUP });
   name = await newUser(auth, ADMIN);
   admin = await Visitor.signedIn(auth, name);
   outsider = await Visitor.signedIn(auth, await newUser(auth, { roles: ['Administrator', 'Keyturn:Admin'] }));
@@ -38,18 +39,11 @@ const actorsAfter = (id: string) =>
 const edit = (section: string, entry: string) =>
   admin.open(`/console/${section}/edit?${new URLSearchParams({ entry })}`);
 
-/** Saves a form as a browser does, which also sends its text areas and choices. */
-function save(tab, typed = {}) {
-  const areas = tab.document.querySelectorAll('textarea').map((area) => [area.id, area.text.replaceAll('\n', '\r\n')]);
-  const choices = tab.document
-    .querySelectorAll('option[selected]')
-    .map((option) => [option.parentNode.id, option.text]);
-  return tab.press('Save', { ...Object.fromEntries([...areas, ...choices]), ...typed });
-}
+const save = (tab, typed = {}) => tab.press('Save', typed);
 
 const NEW = {
   apis: (id) => [apis, { name: id, audience: id }],
-  clients: (id) => [clients, { client_id: id, grant_types: ['client_credentials'] }],
+  clients: (id) => [clients, { client_id: id, grant_types: ['client_credentials'], scope: 'contacts:read' }],
   users: (id) => [users, { username: id }],
   'api-keys': () => [apiKeys, { api: 'contacts', user: 'reader', scope: 'contacts:read' }],
 };
@@ -60,14 +54,19 @@ async function example(path: string) {
   if (section === 'token') return { token: (await auth.clientToken()).body.access_token };
   if (!(section in NEW) || step === undefined) return { all: 'yes' };
   const [resource, fields] = NEW[section](`entry${count++}`);
-  if (step === 'new') return fields;
+  if (step === 'new') return { ...fields, kind: 'custom' };
   const entry = (await resource.create(auth.installation, TESTER, fields)).name;
   if (step === 'remove-passkeys') await storePasskey(auth, entry);
   if (step === 'reset-second-factor') {
     await users.update(auth.installation, TESTER, entry, { password: PASSWORD });
     await (await Visitor.signedIn(auth, entry)).enrol();
   }
-  return { entry, disabled: 'true' };
+  if (step === 'enable') await resource.update(auth.installation, TESTER, entry, { disabled: true });
+  const edits = { token_ttl: '1m', client_name: 'New', name: 'New', description: 'New' };
+  if (!step.startsWith('end-')) return { entry, confirmed: 'yes', ...edits };
+  await users.update(auth.installation, TESTER, entry, { password: PASSWORD });
+  const { id_token } = await new Visitor(auth).tokens(entry);
+  return { entry, confirmed: 'yes', id: step === 'end-access' ? 'web' : decodeJwt(id_token).sid };
 }
 
 test.each(PAGES)('%s %s is for administrators who have finished signing in', async (method, path) => {
@@ -121,6 +120,15 @@ test('odd input never causes a 500', async () => {
     'jwks',
     'overlap',
     'ttl',
+    'kind',
+    'search',
+    'role',
+    'user',
+    'scope',
+    'workloads',
+    'attributes.0.name',
+    'roles.other',
+    'id',
   ];
   for (const odd of ['', '\0', '\u202e\n<', 'x'.repeat(1500), 'a | [1', '9'.repeat(20)]) {
     const all = Object.fromEntries(fields.map((field) => [field, odd]));
@@ -148,7 +156,7 @@ test('a second factor can be required of administrators', async () => {
   const tab = await visitor.open('/console');
   expect(tab.url.pathname).toBe('/account/second-factor');
   await visitor.enrol(tab);
-  expect((await visitor.open('/console')).heading).toBe('Signing keys');
+  expect((await visitor.open('/console')).heading).toBe('Overview');
   // The setting counts at every replica until one starts without it.
   await auth.settled(auth.addReplica());
 });
@@ -156,7 +164,7 @@ test('a second factor can be required of administrators', async () => {
 test('an open form stops working when its user loses the role', async () => {
   const username = await newUser(auth, ADMIN);
   const tab = await (await (await Visitor.signedIn(auth, username)).open('/account')).follow('Console');
-  const form = await tab.follow('Revoke all');
+  const form = await (await tab.follow('Signing keys')).follow('Revoke all');
   await users.update(auth.installation, TESTER, username, { roles: [] });
   expect((await form.press('Revoke')).status).toBe(403);
 });
@@ -180,7 +188,11 @@ test("adding a scope keeps the others' roles and descriptions to the letter", as
   ];
   await auth.apply({ apis: [{ name: 'odd', audience: 'odd', scopes }] });
   const tab = await edit('apis', 'odd');
-  await save(tab, { scopes: `${tab.all('#scopes')}\r\n\r\nodd:4 | Editor, Support | The fourth ` });
+  await save(tab, {
+    'scopes.5.name': 'odd:4',
+    'scopes.5.roles': 'Editor, Support',
+    'scopes.5.description': 'The fourth ',
+  });
   expect((await apis.show(auth.installation.db, 'odd')).scopes).toEqual([
     ...scopes,
     { name: 'odd:4', roles: ['Editor', 'Support'], description: 'The fourth' },
@@ -193,22 +205,26 @@ test('a client can be given a public key in place of a secret', async () => {
     client_id: 'keyed',
     token_endpoint_auth_method: 'private_key_jwt',
     grant_types: 'client_credentials',
+    scope: 'contacts:read',
   };
-  const form = await admin.open('/console/clients/new');
-  expect((await form.press('Create', fields)).alert).toContain('jwks');
+  const form = await admin.open('/console/clients/new?kind=custom');
+  expect((await form.press('Create', fields)).all('details[open] #jwks-error')).toEqual([
+    '“Private key” needs either “Public keys” or “Key set (JWKS) URL”, but not both.',
+  ]);
   expect((await form.press('Create', { ...fields, jwks })).status).toBe(200);
   expect((await edit('clients', 'keyed')).all('#jwks')[0]).toContain('"crv":"Ed25519"');
 });
 
 test('a form that is refused says why, and keeps what was typed', async () => {
   const edited = await save(await edit('apis', 'billing'), { token_ttl: 'soon' });
-  expect(edited).toMatchObject({ status: 400, alert: expect.stringContaining('token_ttl: must be a duration') });
+  expect(edited).toMatchObject({ status: 400, alert: 'Please correct: Token lifetime.' });
+  expect(edited.all('#token_ttl-error')[0]).toMatch(/^This must be a duration/);
   expect(edited.form('Save').fields.token_ttl).toBe('soon');
   expect((await save(edited, { token_ttl: '5m' })).form('Save').fields.token_ttl).toBe('5m');
 
   const rotated = await (await edited.follow('Rotate secret')).press('Rotate secret', { overlap: 'a while' });
   expect([rotated.status, rotated.form('Rotate secret').fields.overlap]).toEqual([400, 'a while']);
-  expect(await (await edited.follow('Delete')).press('Delete')).toMatchObject({
+  expect(await edited.press('Delete')).toMatchObject({
     status: 409,
     alert: expect.stringContaining('terminal'),
   });

@@ -30,7 +30,7 @@ const GRANT_TYPES = [
   JWT_BEARER_GRANT,
   TOKEN_EXCHANGE_GRANT,
 ] as const;
-export const AUTH_METHODS = [
+const AUTH_METHODS = [
   'client_secret_basic',
   'client_secret_post',
   'private_key_jwt',

@@ -1,4 +1,4 @@
-import type { Change } from '../../platform/changes/change.js';
+import type { Queryable } from '@keyturn/shared/service';
 import { endpointUrl, PATHS } from '../../platform/paths.js';
 import { ApiCatalog } from '../apis/catalog.js';
 import { allApis } from '../apis/store.js';
@@ -10,7 +10,10 @@ import { getsIdTokens, ownScopes } from '../clients/scopes.js';
 export async function connectionDescriber({
   tx,
   policy: { issuer },
-}: Change): Promise<(client: ClientDefinition) => Record<string, string>> {
+}: {
+  tx: Queryable;
+  policy: { issuer: string };
+}): Promise<(client: ClientDefinition) => Record<string, string>> {
   const apis = new ApiCatalog(issuer, await allApis(tx));
   const url = (path: string): string => endpointUrl(issuer, path);
   return (definition) => ({

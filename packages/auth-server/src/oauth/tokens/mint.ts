@@ -71,29 +71,8 @@ export function expiryOf(
 /** Every credential ends here. */
 export function minter(issuer: string, replica: Replica, vault: Vault): Mint {
   return async (holder, issuance, now, confirmation) => {
-    const { api, scopes } = issuance.access;
-    const { user, grant } = issuance.onBehalf ?? {};
-    const apiHandle = user ? api.handles?.users : api.handles?.clients;
-    const handles = [holder.handle, user?.handle, grant?.id, apiHandle, ...(issuance.dependsOn ?? [])];
-    const claims: AccessTokenClaims = {
-      iss: issuer,
-      aud: api.definition.audience,
-      sub: user?.id ?? holder.id,
-      client_id: holder.id,
-      iat: toSeconds(now),
-      exp: expiryOf(issuance, now),
-      jti: randomUUID(),
-      scope: scopes.join(' '),
-      roles: user?.definition.roles ?? [],
-      name: user ? (user.definition.name ?? user.definition.username) : holder.name,
-      preferred_username: user?.definition.username,
-      rev: [...new Set(handles)].filter((handle) => handle !== undefined),
-      cnf: confirmation,
-      ...(user && chosenClaims(user, api.definition.user_claims)),
-      ...(grant && authenticationClaims(grant.authentication)),
-      ...issuance.claims,
-    };
-
+    const { api } = issuance.access;
+    const claims = accessTokenClaims(issuer, holder, issuance, now, confirmation);
     const signer = replica.keys.signer(api.definition.signing_alg);
     const { encryption_key: key, token_typ } = api.definition;
     const header = token_typ === PLAIN_TOKEN_TYPE ? PLAIN_ACCESS_TOKEN_HEADER : ACCESS_TOKEN_HEADER;
@@ -109,6 +88,37 @@ export function minter(issuer: string, replica: Replica, vault: Vault): Mint {
       refresh_token: issuance.refreshToken,
       issued_token_type: issuance.issuedTokenType,
     };
+  };
+}
+
+export function accessTokenClaims(
+  issuer: string,
+  holder: TokenRecipient,
+  issuance: Issuance,
+  now: number,
+  confirmation?: Confirmation,
+): AccessTokenClaims {
+  const { api, scopes } = issuance.access;
+  const { user, grant } = issuance.onBehalf ?? {};
+  const apiHandle = user ? api.handles?.users : api.handles?.clients;
+  const handles = [holder.handle, user?.handle, grant?.id, apiHandle, ...(issuance.dependsOn ?? [])];
+  return {
+    iss: issuer,
+    aud: api.definition.audience,
+    sub: user?.id ?? holder.id,
+    client_id: holder.id,
+    iat: toSeconds(now),
+    exp: expiryOf(issuance, now),
+    jti: randomUUID(),
+    scope: scopes.join(' '),
+    roles: user?.definition.roles ?? [],
+    name: user ? (user.definition.name ?? user.definition.username) : holder.name,
+    preferred_username: user?.definition.username,
+    rev: [...new Set(handles)].filter((handle) => handle !== undefined),
+    cnf: confirmation,
+    ...(user && chosenClaims(user, api.definition.user_claims)),
+    ...(grant && authenticationClaims(grant.authentication)),
+    ...issuance.claims,
   };
 }
 

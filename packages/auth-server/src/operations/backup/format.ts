@@ -21,7 +21,7 @@ export const header = z.object({
 
 export type BackupHeader = z.output<typeof header>;
 
-/** Each after those that it refers to. The database may hold other programs' tables too. `spare_keys` is left out. */
+/** Each after those that it refers to. The database may hold other programs' tables too. `spare_keys` and `user_search` are left out. */
 export const TABLES = [
   'installation',
   'changes',
@@ -37,6 +37,7 @@ export const TABLES = [
   'audit_batches',
   'audit_events',
   'authorization_codes',
+  'client_refusals',
   'consents',
   'device_codes',
   'endings',

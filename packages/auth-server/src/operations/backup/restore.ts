@@ -56,7 +56,7 @@ export async function restoreBackup(
   });
 
   await migrate(url, MIGRATIONS);
-  for (const table of Object.keys(summary.rows)) await db.query(`analyze ${table}`);
+  for (const table of [...Object.keys(summary.rows), 'user_search']) await db.query(`analyze ${table}`);
   return summary;
 }
 

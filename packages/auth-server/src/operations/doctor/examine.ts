@@ -62,7 +62,7 @@ function databaseFix({ databaseUrl, dataDir }: Config, error: unknown): string {
     : 'Point DATABASE_URL at a UTF8 database in PostgreSQL 15 or later, as the user that owns it.';
 }
 
-async function* examineDatabase(db: Database, config: Config, clock: Clock): AsyncGenerator<Finding> {
+export async function* examineDatabase(db: Database, config: Config, clock: Clock = Date.now): AsyncGenerator<Finding> {
   yield await checkAccess(db);
   yield* databaseUrlWarnings(config.databaseUrl).map(({ message, fix }) => warning('database', message, fix));
   yield await checkClock(db, clock);

@@ -8,6 +8,7 @@ import type { Fields } from '../../model/manage/outcome.js';
 import { signUserOut } from '../../model/manage/users.js';
 import type { SecretRotation } from '../../model/shared-secrets/rotate.js';
 import { userInput } from '../../model/users/definition.js';
+import { userFilters } from '../../model/users/search.js';
 import type { Change } from '../../platform/changes/change.js';
 import { durationField, exactText, parseInput, secretField, storedDuration } from '../../platform/input/fields.js';
 import { DAY, SECOND } from '../../platform/time.js';
@@ -19,7 +20,7 @@ import { createPasswordLink, inviteUser, removeUserPasskeys, resetSecondFactor }
 import { users } from './users.js';
 
 /** Something that is done to one entry, other than changing its fields. */
-export type EntryAction = {
+type EntryAction = {
   name: string;
   summary: string;
   input: z.ZodObject;
@@ -38,6 +39,8 @@ export type EntryKind = {
   input: z.ZodObject;
   /** When an update takes other fields than `input`. */
   update?: z.ZodObject;
+  /** What a list can be narrowed by. */
+  filters?: z.ZodObject;
   /** Describes an entry as `resource` shows it. */
   view: z.ZodObject;
   actions: EntryAction[];
@@ -121,6 +124,7 @@ export const USERS: EntryKind = {
   key: 'username',
   resource: users,
   input: userInput,
+  filters: userFilters,
   view: viewOf(userInput, 'password', {
     id: z.string(),
     disabled: z.boolean(),

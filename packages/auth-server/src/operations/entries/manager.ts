@@ -5,7 +5,8 @@ import type { Pagination } from '../../platform/database/pagination.js';
 
 /** What operators can do to APIs, clients and users alike. */
 export type EntryManager<View> = {
-  list(db: Queryable, page: Pagination): Promise<View[]>;
+  /** `filters` are not yet checked. A kind that has none ignores them. */
+  list(db: Queryable, page: Pagination, filters?: Fields): Promise<View[]>;
   show(db: Queryable, name: string): Promise<View>;
   create(installation: Installation, actor: Actor, fields: Fields): Promise<Outcome>;
   update(installation: Installation, actor: Actor, name: string, fields: Fields): Promise<Outcome>;

@@ -6,10 +6,11 @@ import type { Fields, Outcome } from '../../model/manage/outcome.js';
 import { type PreparedPassword, removeUsers, requireFound, saveUser } from '../../model/manage/users.js';
 import { passwordField, type UserDefinition, userInput } from '../../model/users/definition.js';
 import { type Passkey, passkeysOfUsers } from '../../model/users/passkeys.js';
-import { findUser, listUsers, lockUser, type User } from '../../model/users/store.js';
-import { makeChange } from '../../platform/changes/change.js';
+import { searchUsers, userFilters } from '../../model/users/search.js';
+import { findUser, lockUser, type User } from '../../model/users/store.js';
+import { type Change, makeChange } from '../../platform/changes/change.js';
 import { ConflictError } from '../../platform/errors/operator-errors.js';
-import { parseInput } from '../../platform/input/fields.js';
+import { parseInput, rolesField } from '../../platform/input/fields.js';
 import { randomText } from '../../platform/secrets/random.js';
 import { type EntryManager, mergeFields } from './manager.js';
 
@@ -27,7 +28,7 @@ export type UserView = UserDefinition & {
 };
 
 export const users: EntryManager<UserView> = {
-  list: async (db, page) => viewsOf(db, await listUsers(db, page)),
+  list: async (db, page, filters = {}) => viewsOf(db, await searchUsers(db, parseInput(userFilters, filters), page)),
 
   async show(db, username) {
     const user = requireFound(await findUser(db, username), username);
@@ -72,6 +73,26 @@ export const users: EntryManager<UserView> = {
       return withWarnings(outcome, await namesakesWarning(change.tx, user));
     }),
 };
+
+/** Under the lock, so that two operators who each change one role do not undo each other. */
+export async function changeRoles(
+  change: Change,
+  username: string,
+  how: 'add' | 'remove',
+  given: string[],
+): Promise<Outcome> {
+  const before = requireFound(await lockUser(change.tx, username), username);
+  const [held, named] = [before.definition.roles, parseInput(rolesField, given, ['roles'])];
+  const roles = how === 'add' ? [...held, ...named] : held.filter((role) => !named.includes(role));
+  const outcome = await saveUser(
+    change,
+    before,
+    { ...before.definition, roles: parseInput(rolesField, roles, ['roles']) },
+    undefined,
+  );
+  const absent = how === 'remove' ? named.filter((role) => !held.includes(role)) : [];
+  return withWarnings(outcome, absent.length > 0 ? `They did not have: ${absent.join(', ')}.` : undefined);
+}
 
 /** Keeps the stored hash when the password is the same, and generates a password for a new user who has none. */
 export async function preparePassword(

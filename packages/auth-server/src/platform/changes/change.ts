@@ -8,7 +8,10 @@ import { withChangeLock } from './change-lock.js';
 import { advanceHead, type Head, type Policy } from './store.js';
 
 /** An open, migrated and unlocked database. */
-export type Installation = { db: Database; vault: Vault; clock: Clock; databaseClock?: DatabaseClock };
+export type Installation = { db: Database; vault: Vault; clock: Clock; databaseClock?: DatabaseClock; review?: Review };
+
+/** Runs a change's work, sees what it did before it commits, and can undo it by throwing. */
+export type Review = <T>(change: Change, work: () => Promise<T>) => Promise<T>;
 
 /** Who makes a change, for the audit log: `cli:root`, `client:reports`, `user:editor` or `keyturn` itself. */
 export type Actor = { name: string; address?: string };
@@ -55,7 +58,8 @@ export async function makeChange<T>(
     try {
       return await withChangeLock(installation.db, async (tx) => {
         if (dryRun) await tx.query('savepoint dry_run');
-        const result = await work({ ...(await beginChange(tx, installation, actor)), madeKeys: [...made] });
+        const change = { ...(await beginChange(tx, installation, actor)), madeKeys: [...made] };
+        const result = await (installation.review?.(change, () => work(change)) ?? work(change));
         if (dryRun) await tx.query('rollback to dry_run');
         return result;
       });

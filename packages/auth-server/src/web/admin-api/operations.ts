@@ -68,19 +68,20 @@ function operationsOn(collection: EntryKind): Operation[] {
   const { resource, noun, key, input, view } = collection;
   const all = `/${collection.path}`;
   const one = `${all}/:name`;
+  const listQuery = z.strictObject({ ...collection.filters?.shape, ...pageQuery.shape });
   return [
     {
       method: 'GET',
       path: all,
       access: 'read',
       summary: `List the ${noun}s. For the next page, pass the reply's next value as the after parameter.`,
-      input: pageQuery,
+      input: listQuery,
       reply: replies.pageOf(view),
       run({ installation, fields }) {
-        const page = parseInput(pageQuery, fields);
+        const { limit, after, ...filters } = parseInput(listQuery, fields);
         return listPage(
-          page.limit,
-          (count) => resource.list(installation.db, { ...page, limit: count }),
+          limit,
+          (count) => resource.list(installation.db, { after, limit: count }, filters),
           (item) => item[key],
         );
       },

@@ -1,5 +1,6 @@
 import { html, type Markup, OperatorError } from '@keyturn/shared/service';
 import { ADMIN_ROLE } from '../../model/apis/built-in.js';
+import type { User } from '../../model/users/store.js';
 import type { Actor } from '../../platform/changes/change.js';
 import { statusOf } from '../../platform/errors/operator-errors.js';
 import { PATHS } from '../../platform/paths.js';
@@ -10,11 +11,13 @@ import { actorOf, type SignInFlow } from '../pages/sign-in-flow.js';
 import { CONSOLE_STYLE } from './style.js';
 
 const SECTIONS = {
-  '': 'Keys',
+  '': 'Overview',
+  '/clients': 'Apps',
   '/apis': 'APIs',
-  '/clients': 'Clients',
   '/users': 'Users',
   '/api-keys': 'API keys',
+  '/providers': 'Providers',
+  '/keys': 'Signing keys',
   '/audit': 'Audit log',
   '/token': 'Explain a token',
 };
@@ -26,7 +29,7 @@ type Query = Record<string, string | undefined>;
 
 type ConsoleView = {
   title: string;
-  lead?: Markup | string;
+  lead?: Markup | string | undefined;
   controls?: Markup | false;
   notice?: string | undefined;
   failure?: FormError | undefined;
@@ -35,7 +38,11 @@ type ConsoleView = {
 
 /** An administrator's request, and the means to answer it. Paths are relative to the console. */
 export type ConsoleContext = {
+  issuer: string;
   pageRequest: PageRequest;
+  /** The form that was sent, or the query. */
+  values: URLSearchParams;
+  user: User;
   actor: Actor;
   url(path: string, query?: Query): string;
   goTo(path: string, query?: Query): PageReply;
@@ -50,9 +57,12 @@ export type ConsolePage = {
 };
 
 /** Every page of the console goes through here, so none can forget the role or the form's token. */
-export function forAdministrators(forms: Forms, signInFlow: SignInFlow, { method, path, handle }: ConsolePage): Page {
+export function forAdministrators(
+  { issuer, forms, signInFlow }: { issuer: string; forms: Forms; signInFlow: SignInFlow },
+  { method, path, handle }: ConsolePage,
+): Page {
   const local = (target: string, query: Query = {}): string => withQuery(PATHS.console + target, query);
-  const section = /^\/[\w-]+/.exec(path)?.[0].replace('/keys', '') ?? '';
+  const section = /^\/[\w-]+/.exec(path)?.[0] ?? '';
 
   return {
     method,
@@ -82,7 +92,10 @@ export function forAdministrators(forms: Forms, signInFlow: SignInFlow, { method
       );
       const nav = html`<nav aria-label="Console">${links}<a href="${forms.url(PATHS.account)}"><bdi>${user.definition.username}</bdi></a></nav>`;
       const context: ConsoleContext = {
+        issuer,
         pageRequest,
+        values: pageRequest.params.toSearchParams(),
+        user,
         actor: actorOf(pageRequest, user),
         url: (target, query) => forms.url(local(target, query)),
         goTo: (target, query) => ({ location: local(target, query) }),

@@ -14,7 +14,6 @@ import { LEGEND, timelineOf } from './timeline.js';
 const ORDER = ['next', 'current', 'retired', 'revoked'];
 const MAX_INSTANCES = 200;
 
-/** The console's front page. */
 export function keyPages(installation: Installation): ConsolePage[] {
   async function overview(context: ConsoleContext, notice?: string): Promise<View> {
     const keys = (await describeKeys(installation)).sort((a, b) => ORDER.indexOf(a.state) - ORDER.indexOf(b.state));
@@ -40,7 +39,7 @@ export function keyPages(installation: Installation): ConsolePage[] {
   }
 
   return [
-    { method: 'GET', path: '', handle: (context) => overview(context) },
+    { method: 'GET', path: '/keys', handle: (context) => overview(context) },
     {
       method: 'GET',
       path: '/keys/rotate',
@@ -50,7 +49,7 @@ export function keyPages(installation: Installation): ConsolePage[] {
         return context.show({
           title: 'Rotate the signing keys',
           lead: 'Tokens that are already issued stay valid.',
-          controls: linkButton(context.url(''), 'Cancel'),
+          controls: linkButton(context.url('/keys'), 'Cancel'),
           content: card(undefined, context.form('/keys/rotate', {}, choices)),
         });
       },
@@ -76,7 +75,7 @@ export function keyPages(installation: Installation): ConsolePage[] {
         const form = context.form(
           '/keys/revoke',
           kid === undefined ? { all: 'yes' } : { kid },
-          confirmButtons('Revoke', context.url('')),
+          confirmButtons('Revoke', context.url('/keys')),
         );
         return context.show({
           title: kid === undefined ? 'Revoke all signing keys?' : `Revoke the key ${kid}?`,

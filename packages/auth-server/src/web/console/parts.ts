@@ -1,16 +1,15 @@
 import { html, Markup } from '@keyturn/shared/service';
 import { describeValue } from '../../operations/describe.js';
-import { formatTime } from '../../platform/time.js';
+import { copyButton, timeOf } from '../pages/layout/parts.js';
 
 export function shown(value: unknown): Markup {
   if (value instanceof Markup) return value;
-  if (value instanceof Date)
-    return html`<time datetime="${formatTime(value)}">${formatTime(value).replace('T', ' ').replace('Z', ' UTC')}</time>`;
+  if (value instanceof Date) return timeOf(value, 'medium');
   return html`<bdi>${describeValue(value)}</bdi>`;
 }
 
-export function card(title: string | undefined, content: Markup): Markup {
-  return html`<section class="card">${title && html`<h2>${title}</h2>`}${content}</section>`;
+export function card(title: string | undefined, content: Markup, aside?: Markup): Markup {
+  return html`<section class="card">${title && html`<div class="heading"><h2><bdi>${title}</bdi></h2>${aside}</div>`}${content}</section>`;
 }
 
 /** A wide one scrolls, so it can take the keyboard's focus. */
@@ -26,7 +25,7 @@ export function factList(facts: object): Markup {
   return html`<dl>${given.map(([name, value]) => html`<dt>${name}</dt><dd>${shown(value)}</dd>`)}</dl>`;
 }
 
-export function tag(text: string, tone: 'good' | 'off' | 'plain'): Markup {
+export function tag(text: string, tone: 'good' | 'warn' | 'off' | 'plain'): Markup {
   return html`<span class="tag ${tone}">${text}</span>`;
 }
 
@@ -34,28 +33,23 @@ export function linkButton(href: string, label: string, primary = false): Markup
   return html`<a class="button${!primary && ' quiet'}" href="${href}">${label}</a>`;
 }
 
-export type Control = {
-  name: string;
-  label: string;
-  hint?: string | undefined;
-  /** A text area of this height. */
-  rows?: number | undefined;
-  choices?: readonly string[] | undefined;
-  required?: boolean | undefined;
-};
+/** Values to put into another program, each with a button that copies it. */
+export function copyList(values: Record<string, string>): Markup {
+  const rows = Object.entries(values).map(
+    ([label, value]) => html`<dt>${label}</dt><dd><code>${value}</code>${copyButton(value, label)}</dd>`,
+  );
+  return html`<dl class="copies">${rows}</dl>`;
+}
 
-export function controls(list: Control[], valueFor: (name: string) => string): Markup {
-  const one = ({ name, label, hint, rows, choices, required }: Control): Markup => {
-    const value = valueFor(name);
-    const common = html`id="${name}" name="${name}"${required && html` required`}${hint && html` aria-describedby="${name}-hint"`}`;
-    const plain = html`autocomplete="off" autocapitalize="none" spellcheck="false"`;
-    let input = html`<input ${common} ${plain} value="${value}">`;
-    if (rows) input = html`<textarea ${common} ${plain} rows="${rows}">${value}</textarea>`;
-    if (choices)
-      input = html`<select ${common}>${choices.map((choice) => html`<option${choice === value && html` selected`}>${choice}</option>`)}</select>`;
-    return html`<div class="field${rows !== undefined && ' whole'}"><label for="${name}">${label}</label>${input}${hint && html`<small id="${name}-hint">${hint}</small>`}</div>`;
-  };
-  return html`<div class="fields">${list.map(one)}</div>`;
+export function codeBlock(code: string, what: string): Markup {
+  return html`<div class="block"><pre class="well">${code}</pre>${copyButton(code, what)}</div>`;
+}
+
+export type Item = { title: Markup | string; detail?: Markup | string | undefined; control?: Markup };
+
+export function itemList(items: Item[], whenEmpty: string): Markup {
+  if (items.length === 0) return html`<small>${whenEmpty}</small>`;
+  return html`<ul>${items.map(({ title, detail, control }) => html`<li class="row"><div>${shown(title)}${detail && html`<small>${detail}</small>`}</div>${control}</li>`)}</ul>`;
 }
 
 /** The last step before something that cannot be undone. */

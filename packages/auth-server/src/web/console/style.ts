@@ -20,7 +20,59 @@ textarea, select { width: 100%; min-height: 2.75rem; padding: 0.5rem 0.75rem; bo
 textarea { display: block; resize: vertical; font: 0.875rem/1.6 ui-monospace, Menlo, Consolas, monospace; }
 .fields { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 14rem), 1fr)); column-gap: 1rem; margin-top: 0.75rem; }
 .fields .whole { grid-column: 1 / -1; }
-.fields + button, .choices > * { width: auto; }
+.fields + button, details + button, .choices > * { width: auto; }
+details + button, details + .choices { margin-top: 1rem; }
+.fields .field { min-width: 0; }
+.check { padding-top: 0.5rem; }
+.field:not(.whole) + .check { padding-top: 2.25rem; }
+.check label, .options label { display: flex; gap: 0.5rem; margin: 0; font-weight: 400; cursor: pointer; }
+.check small { margin: 0 0 0 1.625rem; }
+[type=checkbox] { flex: none; width: 1.125rem; min-height: 0; height: 1.125rem; margin: 0.1875rem 0 0; accent-color: var(--brand); }
+fieldset { margin-inline: 0; padding: 0; border: 0; }
+legend { padding: 0; font-size: 0.9375rem; font-weight: 550; }
+fieldset.field > small { margin: 0; }
+fieldset > input { margin-top: 0.375rem; }
+::placeholder { color: var(--muted); opacity: 1; font-size: 0.875rem; }
+.options { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 14rem), 1fr)); gap: 0.5rem 1rem; margin: 0.5rem 0 0.25rem; }
+.field .options small { margin: 0; font-size: 0.8125rem; }
+.cells { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 14rem), 1fr)); gap: 0.25rem 1rem; margin-top: 0.375rem; }
+.cells label { margin: 0; color: var(--muted); font-size: 0.8125rem; font-weight: 400; }
+.cells input { color: var(--text); font-size: 1rem; }
+small.error { color: var(--bad); font-weight: 550; }
+[aria-invalid] { border-color: var(--bad); }
+:target { scroll-margin-top: 4rem; outline: 2px solid var(--brand); outline-offset: 4px; }
+details { margin-top: 0.75rem; padding-top: 0.75rem; border-top: 1px solid var(--line); }
+summary { font-size: 0.9375rem; font-weight: 550; cursor: pointer; }
+.finder { display: flex; flex-wrap: wrap; column-gap: 1rem; align-items: flex-start; }
+.finder .fields { flex: 1 1 20rem; grid-template-columns: repeat(auto-fit, minmax(min(100%, 11rem), 1fr)); }
+.finder button { margin: 1.656rem 0 1rem; }
+.heading { display: flex; flex-wrap: wrap; gap: 0.25rem 1rem; align-items: center; justify-content: space-between; }
+.heading .button, .copy { width: auto; min-height: 2rem; padding: 0 0.75rem; font-size: 0.875rem; white-space: nowrap; }
+.copies { align-items: center; }
+@media (min-width: 44.01rem) {
+  .copies { grid-template-columns: 13rem 1fr; }
+  .cells + .cells label > span { position: absolute; width: 1px; height: 1px; overflow: hidden; clip-path: inset(50%); }
+}
+.copies dd { display: flex; gap: 0.75rem; align-items: center; justify-content: space-between; padding: 0.25rem 0.25rem 0.25rem 0.75rem; min-height: 2.5rem; border-radius: 0.5rem; background: var(--well); }
+.block { position: relative; margin-top: 0.5rem; }
+.block .copy { position: absolute; top: 0.5rem; right: 0.5rem; background: var(--card); }
+pre { margin: 0; font: 0.8125rem/1.6 ui-monospace, Menlo, Consolas, monospace; white-space: pre-wrap; }
+small code { font-size: 0.8125rem; }
+.tiles { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 18rem), 1fr)); gap: 1rem; margin-top: 1rem; }
+.tiles li { position: relative; padding: 1.25rem; border: 1px solid var(--line); border-radius: 1rem; background: var(--card); }
+.tiles li:hover { border-color: var(--brand); }
+.tiles a { font-size: 1.0625rem; font-weight: 600; text-decoration: none; }
+.tiles a::after { content: ""; position: absolute; inset: 0; }
+.effects { padding-left: 1.25rem; list-style: disc; }
+.effects li { margin-top: 0.375rem; }
+.chart { position: relative; display: flex; margin-top: 1.75rem; border-top: 1px dashed var(--line); color: var(--muted); font-size: 0.75rem; text-align: center; }
+.chart::before { content: attr(data-most); position: absolute; top: -1.25rem; }
+.chart div { flex: 1; min-width: 0; }
+.chart svg { display: block; width: 100%; border-bottom: 1px solid var(--edge); }
+.failing { fill: var(--bad); }
+.tag.warn { background: light-dark(#fdf3dc, #33280f); color: light-dark(#704c00, #f2cb74); }
+li .tag:first-child { margin: 0 0.25rem 0 0; }
+main > .well { border: 1px solid var(--line); }
 form .choices { flex-wrap: wrap; margin-top: 1rem; }
 .card > p:first-child, .card > form:first-child > .fields { margin-top: 0; }
 td a { font-weight: 550; }
@@ -46,6 +98,10 @@ button.danger { border-color: var(--bad); background: var(--bad-fill); color: va
   .life .tag { margin: 0; }
   .life .bar { grid-column: 1 / -1; order: 3; }
   dl { display: block; }
+  .field:not(.whole) + .check { padding-top: 0; }
+  .cells + .cells { margin-top: 0.75rem; padding-top: 0.5rem; border-top: 1px solid var(--line); }
+  .finder button { margin-top: 0; }
+  .block pre { padding-top: 2.75rem; }
   dd { margin-bottom: 0.5rem; }
   thead { display: none; }
   tr { display: block; padding: 0.625rem 0; }

@@ -4,13 +4,17 @@ import type { Installation } from '../../platform/changes/change.js';
 import { SECOND } from '../../platform/time.js';
 import { type FormError, formError } from '../pages/layout/parts.js';
 import type { View } from '../pages/page.js';
+import { Form } from './forms/form.js';
+import { textArea } from './forms/simple-fields.js';
 import { asFormError, type ConsoleContext, type ConsolePage } from './frame.js';
-import { card, controls, factList } from './parts.js';
+import { card, factList } from './parts.js';
+
+const FORM = new Form({ fields: [textArea('token', 'Access or refresh token', { rows: 5 })] });
 
 /** The token is posted and never shown again, so it stays out of addresses, history and logs. */
 export function tokenPages(installation: Installation): ConsolePage[] {
   function view(context: ConsoleContext, failure?: FormError, explanation?: Explanation): View {
-    const input = controls([{ name: 'token', label: 'Access or refresh token', rows: 5, required: true }], () => '');
+    const input = FORM.render(new URLSearchParams());
     const { good, problems = [], notes = [], claims = {} } = explanation ?? {};
     return context.show({
       title: 'Explain a token',

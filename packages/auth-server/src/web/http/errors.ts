@@ -4,6 +4,7 @@ import { toErrorDescription } from '@keyturn/shared';
 import { DatabaseUnavailableError } from '@keyturn/shared/service';
 import type { Context } from 'koa';
 import type { Logger } from 'pino';
+import type { RefusalLog } from '../../model/clients/refusals.js';
 import type { Reply } from '../../oauth/protocol/endpoint.js';
 import { ChangeLockBusyError } from '../../platform/changes/change-lock.js';
 import { OAuthError, unavailable } from '../../platform/errors/oauth-error.js';
@@ -15,6 +16,9 @@ export const REQUEST_ID = 'X-Request-Id';
 /** Anyone can cause refusals at any rate, and writing each would slow honest requests. */
 const MAX_LINES_A_SECOND = 100;
 const MAX_LOGGED_LENGTH = 300;
+
+/** A client that gets one of these is working as it should. */
+const PART_OF_THE_PROTOCOL = ['use_dpop_nonce', 'slow_down', 'login_required'];
 
 /** A caller's own id is kept if it is harmless in a log and a page, so that one id can span a proxy and this server. */
 export function requestIds(): (request: IncomingMessage) => string {
@@ -32,7 +36,7 @@ export type RequestLabel = { requestId: string; method: string; route: string; c
 /** Logs a failure, and returns what the caller may know of it. */
 export type ReportFailure = (error: unknown, request: RequestLabel) => OAuthError;
 
-export function failureReporter(log: Logger): ReportFailure {
+export function failureReporter(log: Logger, refusals: RefusalLog): ReportFailure {
   let second = 0;
   let lines = 0;
   function hasRoom(): boolean {
@@ -45,11 +49,15 @@ export function failureReporter(log: Logger): ReportFailure {
 
   return (error, request) => {
     if (error instanceof OAuthError) {
-      if (error.code !== 'authorization_pending' && hasRoom())
+      if (error.code === 'authorization_pending') return error;
+      const { client_id, ...explanation } = explanationOf(request, error);
+      if (hasRoom())
         log.info(
-          { ...request, status: error.status, error: error.code, ...explanationOf(request, error) },
+          { ...request, status: error.status, error: error.code, client_id, ...explanation },
           'A request was refused.',
         );
+      if (request.client_id !== undefined && !PART_OF_THE_PROTOCOL.includes(error.code))
+        refusals.note(request.client_id, { route: request.route, error: error.code, ...explanation });
       return error;
     }
     if (isOutage(error)) {

@@ -4,6 +4,7 @@ import Router from '@koa/router';
 import type { Context } from 'koa';
 import Koa from 'koa';
 import type { Logger } from 'pino';
+import type { RefusalLog } from '../../model/clients/refusals.js';
 import type { Endpoint } from '../../oauth/protocol/endpoint.js';
 import type { Metrics } from '../../operations/metrics.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
@@ -29,13 +30,14 @@ type Dependencies = {
   draining: AbortSignal;
   stopping: AbortSignal;
   metrics: Metrics | undefined;
+  refusals: RefusalLog;
   log: Logger;
 };
 
 export function requestListener(dependencies: Dependencies): RequestListener {
   const { issuer, endpoints, brand, isClientOrigin, draining, metrics, log } = dependencies;
   const readRequest = requestReader(dependencies.transport, dependencies.stopping);
-  const report = failureReporter(log);
+  const report = failureReporter(log, dependencies.refusals);
   const asPage = pageAdapter({ issuer, brand, readRequest, report });
   const idOf = requestIds();
 

@@ -1,0 +1,50 @@
+import type { Queryable } from '@keyturn/shared/service';
+import { z } from 'zod';
+import type { Pagination } from '../../platform/database/pagination.js';
+import { lineOfText } from '../../platform/input/fields.js';
+import { usernameKey } from './names.js';
+import { findUsers, listUsers, type User } from './store.js';
+
+const MAX_WORDS = 5;
+
+export const userFilters = z.strictObject({
+  search: lineOfText(300).optional().describe('Each word must be part of the user name, a name or the e-mail address.'),
+  role: lineOfText(128).optional(),
+  group: lineOfText(128).optional(),
+});
+
+export type UserFilters = z.output<typeof userFilters>;
+
+/** In the order of their names. */
+export async function searchUsers(
+  db: Queryable,
+  { search, role, group }: UserFilters,
+  page: Pagination,
+): Promise<User[]> {
+  if ((search ?? role ?? group) === undefined) return listUsers(db, page);
+  // Normalised first, since that can make a wildcard of another character.
+  const words = (search?.normalize('NFKD').split(/\s+/) ?? []).slice(0, MAX_WORDS);
+  const patterns = words.map((word) => `%${word.replace(/[\\%_]/g, '\\$&')}%`);
+  const rows = await db.query<{ key: string }>(
+    `select username_key as key from user_search
+     where username_key > $1 and ($3::text is null or roles ? $3) and ($4::text is null or groups ? $4)
+     ${patterns.map((_, index) => `and words like search_form($${index + 5})`).join(' ')}
+     order by username_key limit $2`,
+    [usernameKey(page.after ?? ''), page.limit, role, group, ...patterns],
+  );
+  const found = await findUsers(
+    db,
+    rows.map(({ key }) => key),
+  );
+  return rows.flatMap(({ key }) => found.get(key) ?? []);
+}
+
+/** The commonest among a sample of the users, for a form to offer. */
+export async function commonNames(db: Queryable, column: 'roles' | 'groups', limit: number): Promise<string[]> {
+  const rows = await db.query<{ name: string }>(
+    `select name from (select ${column} as names from user_search limit 2000) as sample, jsonb_array_elements_text(names) as name
+     group by name order by count(*) desc, name limit $1`,
+    [limit],
+  );
+  return rows.map(({ name }) => name);
+}

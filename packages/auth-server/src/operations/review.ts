@@ -1,0 +1,77 @@
+// The console learns what a change would end by making it and rolling it back, so its warnings cannot drift from the rules.
+
+import type { Queryable } from '@keyturn/shared/service';
+import { ADMIN_ROLE } from '../model/apis/built-in.js';
+import type { Change, Review } from '../platform/changes/change.js';
+import { ConflictError } from '../platform/errors/operator-errors.js';
+
+/** `revoked` says whose access tokens end, and why. `ended` counts the rest by kind, such as `session` or `grant`. */
+export type Consequences = {
+  revoked: { kind: string; reason: string; count: number }[];
+  ended: Record<string, number>;
+};
+
+export class UnconfirmedError extends Error {
+  readonly consequences: Consequences;
+
+  constructor(consequences: Consequences) {
+    super('The change has to be confirmed.');
+    this.consequences = consequences;
+  }
+}
+
+export type ReviewOptions = {
+  ask: 'always' | 'if it ends something' | 'never';
+  /** A further rule, which throws. It sees the database as the change leaves it. */
+  check?: ((tx: Queryable) => Promise<void>) | undefined;
+};
+
+/** Throws `UnconfirmedError` as `ask` says, and refuses to leave the installation without an administrator. */
+export function operatorReview({ ask, check }: ReviewOptions): Review {
+  return async (change, work) => {
+    const { tx } = change;
+    const hadAdministrator = await hasAdministrator(tx);
+    const [last] = await tx.query<{ position: string }>(
+      'select coalesce(max(position), 0) as position from revocations',
+    );
+    const result = await work();
+    await check?.(tx);
+    if (hadAdministrator && !(await hasAdministrator(tx))) {
+      throw new ConflictError(
+        `This would leave no administrator who can sign in. Give someone else the role ${ADMIN_ROLE} first.`,
+      );
+    }
+    if (ask === 'never') return result;
+    const consequences = await consequencesOf(change, last?.position);
+    if (ask === 'always' || consequences.revoked.length > 0 || Object.keys(consequences.ended).length > 0)
+      throw new UnconfirmedError(consequences);
+    return result;
+  };
+}
+
+/** One who is invited and has not accepted does not count. */
+async function hasAdministrator(tx: Queryable): Promise<boolean> {
+  const rows = await tx.query(
+    `select from users where definition -> 'roles' ? '${ADMIN_ROLE}' and not disabled and (
+       password_hash is not null
+       or exists (select from passkeys where user_id = users.id and signs_in_alone and outside is null)
+       or exists (select from providers where name = outside ->> 'provider' and not providers.disabled)
+     ) limit 1`,
+  );
+  return rows.length > 0;
+}
+
+async function consequencesOf({ tx, seq }: Change, after: string | undefined): Promise<Consequences> {
+  const revoked = await tx.query<Consequences['revoked'][number]>(
+    `select kind, reason, count(distinct id)::int from revocations where position > $1 and kind <> 'grant'
+     group by kind, reason order by kind, reason`,
+    [after],
+  );
+  const ended = await tx.query<{ kind: string; count: number }>(
+    `select ending ->> 'kind' as kind, count(*)::int from endings
+     where seq = $1 and (not ending ? 'state' or ending ->> 'kind' = 'api_key' and ending ->> 'state' <> 'active')
+     group by 1`,
+    [seq],
+  );
+  return { revoked, ended: Object.fromEntries(ended.map(({ kind, count }) => [kind, count])) };
+}

@@ -1,0 +1,57 @@
+import { html, type Markup } from '@keyturn/shared/service';
+import type { Fields } from '../../../model/manage/outcome.js';
+import type { ConsoleContext } from '../frame.js';
+import { card, copyList, factList, tag } from '../parts.js';
+import type { Section } from '../sections/section.js';
+
+const SECRETS: Record<string, string> = {
+  secret: 'Secret',
+  client_secret: 'Client secret',
+  password: 'Password',
+  key: 'Key',
+  url: 'Link',
+};
+
+export function entryOf({ pageRequest }: ConsoleContext): string {
+  return pageRequest.params.require('entry', 300);
+}
+
+export function entryUrl(context: ConsoleContext, { collection }: Section, entry: string): string {
+  return context.url(`/${collection.path}/edit`, { entry });
+}
+
+export function stateOf(
+  { disabled, state = disabled ? 'disabled' : 'active', expires_at }: Fields,
+  now: number,
+): Markup | false {
+  if (state !== 'active') return html` ${tag(String(state), 'off')}`;
+  return expires_at instanceof Date && expires_at.getTime() <= now && html` ${tag('expired', 'off')}`;
+}
+
+export function labelledFacts(facts: Fields): Markup {
+  const labelOf = (name: string): string =>
+    capitalised(
+      name
+        .replace(/_at$/, '')
+        .replaceAll('_', ' ')
+        .replace(/\b(api|url|uri|jwks)\b/g, (word) => word.toUpperCase()),
+    );
+  return factList(Object.fromEntries(Object.entries(facts).map(([name, value]) => [labelOf(name), value])));
+}
+
+/** Nothing, if the result holds no secret. */
+export function secretCard(result: Fields = {}): Markup | undefined {
+  const entries = Object.entries(result).filter(([, value]) => value !== undefined);
+  const secrets = entries.flatMap(([name, value]) => (name in SECRETS ? [[SECRETS[name], String(value)]] : []));
+  const dates = Object.fromEntries(entries.filter(([, value]) => value instanceof Date));
+  return secrets.length > 0
+    ? card(
+        'Copy this now. It is not shown again.',
+        html`${copyList(Object.fromEntries(secrets))}${Object.keys(dates).length > 0 && labelledFacts(dates)}`,
+      )
+    : undefined;
+}
+
+export function capitalised(text: string): string {
+  return text.charAt(0).toUpperCase() + text.slice(1);
+}

@@ -1,0 +1,131 @@
+import { html } from '@keyturn/shared/service';
+import { parseYaml } from '@keyturn/shared/yaml';
+import { stringify } from 'yaml';
+import type { KnownNames } from '../../../operations/known-names.js';
+import { InvalidInputError } from '../../../platform/errors/operator-errors.js';
+import { describedBy, type FormField, labelled, notesOf, PLAIN, stringsOf, typed } from './field.js';
+
+// Fields with one control each.
+
+type TextOptions = { hint?: string; required?: boolean; suggest?(known: KnownNames): string[] };
+
+export function text(name: string, label: string, { hint, required, suggest }: TextOptions = {}): FormField {
+  return {
+    name,
+    label,
+    write: (value) => [[name, String(value ?? '')]],
+    read: (values) => typed(values, name) || null,
+    render: ({ values, known, error }) =>
+      labelled(
+        { name, label, hint },
+        error,
+        false,
+        (attributes) =>
+          html`<input ${attributes} ${PLAIN} value="${typed(values, name)}"${required && html` required`}${suggest && html` list="${name}-known"`}>${
+            suggest &&
+            html`<datalist id="${name}-known">${suggest(known).map((each) => html`<option value="${each}"></option>`)}</datalist>`
+          }`,
+      ),
+  };
+}
+
+type AreaOptions = { hint?: string; rows?: number; toText?(value: unknown): string; fromText?(text: string): unknown };
+
+export function textArea(name: string, label: string, options: AreaOptions = {}): FormField {
+  const { hint, rows = 2, toText = (value) => JSON.stringify(value), fromText = String } = options;
+  return {
+    name,
+    label,
+    write: (value) => [[name, value === undefined ? '' : toText(value)]],
+    read: (values) => (typed(values, name) === '' ? null : fromText(typed(values, name))),
+    render({ values, error }) {
+      const content = typed(values, name);
+      const height = Math.min(12, Math.max(rows, content.split('\n').length + 1));
+      return labelled(
+        { name, label, hint },
+        error,
+        true,
+        (attributes) => html`<textarea ${attributes} ${PLAIN} rows="${height}">${content}</textarea>`,
+      );
+    },
+  };
+}
+
+export function lines(name: string, label: string, hint: string): FormField {
+  return textArea(name, label, {
+    hint: `${hint} One per line.`,
+    toText: (value) => stringsOf(value).join('\n'),
+    fromText: (content) => content.split('\n').flatMap((line) => line.trim() || []),
+  });
+}
+
+/** For rules that nest too deeply for a form. */
+export function yaml(name: string, label: string, hint: string): FormField {
+  return textArea(name, label, {
+    hint: `${hint} In YAML, as in a setup file.`,
+    toText: (value) => stringify(value, { lineWidth: 0 }).trim(),
+    fromText(content) {
+      const { document, flaw, lineOf } = parseYaml(content, 20_000);
+      if (flaw) throw InvalidInputError.at([name], `is not valid YAML at line ${lineOf(flaw.offset)}`);
+      try {
+        return document.toJS();
+      } catch {
+        throw InvalidInputError.at([name], 'has an alias that cannot be followed');
+      }
+    },
+  });
+}
+
+/** `off` is what an empty box stores. */
+export function checkbox(name: string, label: string, hint?: string, off: false | null = null): FormField {
+  return {
+    name,
+    label,
+    write: (value) => (value ? [[name, 'yes']] : []),
+    read: (values) => values.has(name) || off,
+    render: ({ values, error }) =>
+      html`<div class="field check"><label><input type="checkbox" id="${name}" name="${name}" value="yes"${values.has(name) && html` checked`}${describedBy({ name, label, hint }, error)}>${label}</label>${notesOf({ name, label, hint }, error)}</div>`,
+  };
+}
+
+type Choices = Record<string, string>;
+
+/** `choices` maps values to their names. The value '' leaves the field unset. */
+export function select(
+  name: string,
+  label: string,
+  choices: Choices | ((known: KnownNames) => Choices),
+  hint?: string,
+): FormField {
+  return {
+    name,
+    label,
+    words: typeof choices === 'function' ? {} : choices,
+    write: (value) => [[name, String(value ?? '')]],
+    read: (values) => typed(values, name) || null,
+    render({ values, known, error }) {
+      const options = Object.entries(typeof choices === 'function' ? choices(known) : choices).map(
+        ([value, words]) =>
+          html`<option value="${value}"${value === typed(values, name) && html` selected`}>${words}</option>`,
+      );
+      return labelled(
+        { name, label, hint },
+        error,
+        false,
+        (attributes) => html`<select ${attributes}>${options}</select>`,
+      );
+    },
+  };
+}
+
+export function asTheyAre(values: readonly string[]): Choices {
+  return Object.fromEntries(values.map((value) => [value, value]));
+}
+
+/** A switch whose default depends on other fields. */
+export function yesOrNo(name: string, label: string, hint: string): FormField {
+  return {
+    ...select(name, label, { '': 'Default', true: 'Yes', false: 'No' }, hint),
+    read: (values) => (typed(values, name) === '' ? null : typed(values, name) === 'true'),
+  };
+}

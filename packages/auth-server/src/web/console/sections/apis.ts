@@ -1,0 +1,108 @@
+import { SIGNING_ALGORITHMS } from '@keyturn/shared';
+import { html, type Markup } from '@keyturn/shared/service';
+import { apiInput } from '../../../model/apis/definition.js';
+import type { Fields } from '../../../model/manage/outcome.js';
+import { APIS } from '../../../operations/entries/kinds.js';
+import { joinNames, splitNames } from '../forms/field.js';
+import { type FieldGroup, Form } from '../forms/form.js';
+import { picker, table } from '../forms/list-fields.js';
+import { asTheyAre, checkbox, select, text, textArea } from '../forms/simple-fields.js';
+import { card, codeBlock, copyList } from '../parts.js';
+import { rotateSecretAction } from './secrets.js';
+import type { Section } from './section.js';
+
+const audience = text('audience', 'Audience', {
+  required: true,
+  hint: 'What tokens call it, such as https://orders.example',
+});
+
+const scopes = table({
+  name: 'scopes',
+  label: 'Scopes',
+  hint: 'What apps can ask to do, such as orders:read. With roles, separated by commas, only users who have one get it.',
+  columns: { name: 'Scope', description: 'Shown to users as', roles: 'Only for roles' },
+  toRows: (value) =>
+    apiInput.shape.scopes
+      .parse(value)
+      .map(({ name, description = '', roles = [] }) => ({ name, description, roles: joinNames(roles) })),
+  fromRows: (rows) => rows.map(({ roles, ...rest }) => ({ ...rest, ...(roles && { roles: splitNames(roles) }) })),
+});
+
+const MORE: FieldGroup = {
+  fold: 'Tokens',
+  fields: [
+    text('token_ttl', 'Token lifetime', { hint: '10m by default' }),
+    select('signing_alg', 'Algorithm', asTheyAre(SIGNING_ALGORITHMS)),
+    select(
+      'token_typ',
+      'Token type',
+      { '': 'Default', 'at+jwt': 'at+jwt', JWT: 'JWT' },
+      'JWT for a verifier that refuses at+jwt',
+    ),
+    checkbox('allow_basic', 'Accepts HTTP Basic', "Callers may send a user's password."),
+    checkbox('require_dpop', 'Requires DPoP', "Tokens must be bound to the app's key."),
+    picker({
+      name: 'user_claims',
+      label: 'Claims about the user',
+      hint: 'Beside their name and roles.',
+      options: () => [{ value: 'email' }, { value: 'groups' }],
+      other: 'Add attributes',
+    }),
+    textArea('encryption_key', 'Encryption key', {
+      hint: "The API's public key, in PEM or as a JWK. Apps then cannot read its tokens.",
+    }),
+  ],
+};
+
+const EDIT_FORM = new Form({ fields: [audience, scopes] }, MORE);
+
+/** A whole program. `secret` is JavaScript: the secret itself, or where to get it. */
+function snippet(issuer: string, entry: Fields, secret: string): Markup {
+  const [scope] = apiInput.shape.scopes.parse(entry.scopes);
+  const literal = JSON.stringify;
+  const code = `import { createGuard } from '@keyturn/resource-server';
+import { expressGuard } from '@keyturn/resource-server/express';
+import express from 'express';
+
+const guard = createGuard({
+  issuer: ${literal(issuer)},
+  audience: ${literal(entry.audience)},
+  credentials: { name: ${literal(entry.name)}, secret: ${secret} },${entry.allow_basic ? '\n  basic: true,' : ''}${entry.encryption_key ? '\n  decryptionKeys: [process.env.PRIVATE_KEY],' : ''}
+});
+
+const app = express();
+app.use(expressGuard(guard).require(${scope ? `{ scopes: [${literal(scope.name)}] }` : ''}));
+app.get('/', (req, res) => res.json({ caller: req.principal.subject }));
+app.listen(process.env.PORT ?? 3000, '127.0.0.1');
+`;
+  return html`<p><small>In a project that has Express and Keyturn's library, save this as <code>api.mjs</code> and run <code>node api.mjs</code>. For another language, put the gate in front of it, with the same name, audience and secret.</small></p>${codeBlock(code, 'the code')}`;
+}
+
+export const API_SECTION: Section = {
+  collection: APIS,
+  title: 'APIs',
+  noun: 'API',
+  addLabel: 'Add an API',
+  lead: 'An API accepts tokens, and defines the scopes that apps can ask for.',
+  columns: {
+    Audience: (api) => api.audience,
+    Scopes: (api) => apiInput.shape.scopes.parse(api.scopes).map(({ name }) => name),
+    'Token lifetime': (api) => api.token_ttl,
+  },
+  newForm: () =>
+    new Form({ fields: [text('name', 'Name', { required: true, hint: 'Such as orders' }), audience, scopes] }, MORE),
+  created: ({ issuer }, { generated }, entry) =>
+    card(
+      'Protect it',
+      html`${snippet(issuer, entry, JSON.stringify(generated?.secret))}<p><small>Move the secret to an environment variable before you commit the file.</small></p>`,
+    ),
+  editForm: () => EDIT_FORM,
+  cards: async ({ issuer }, entry) => ({
+    after: card(
+      'Connection',
+      html`${copyList({ Issuer: issuer, Audience: String(entry.audience), Name: String(entry.name) })}
+        <details><summary>Code for a Node API</summary>${snippet(issuer, entry, 'process.env.API_SECRET')}</details>`,
+    ),
+  }),
+  actions: rotateSecretAction(() => true),
+};

@@ -1,0 +1,142 @@
+import { html, type Markup, type Queryable } from '@keyturn/shared/service';
+import { mayBeIdentityScope } from '../../../model/apis/scopes.js';
+import { CLIENT_TYPES, type ClientType } from '../../../model/clients/client-types.js';
+import { type ClientDefinition, usesSecret } from '../../../model/clients/definition.js';
+import { type CountedRefusal, refusalsOf } from '../../../model/clients/refusals.js';
+import { ownScopes } from '../../../model/clients/scopes.js';
+import { requireClient } from '../../../model/manage/clients.js';
+import { connectionDescriber } from '../../../model/manage/connection.js';
+import { describeFields } from '../../../operations/describe.js';
+import { clients } from '../../../operations/entries/clients.js';
+import { CLIENTS } from '../../../operations/entries/kinds.js';
+import { type FieldProblem, InvalidInputError } from '../../../platform/errors/operator-errors.js';
+import type { ConsoleContext } from '../frame.js';
+import { card, copyList, dataTable, linkButton } from '../parts.js';
+import { APP_TYPES, editClientForm, newClientForm } from './client-fields.js';
+import { rotateSecretAction } from './secrets.js';
+import type { Section } from './section.js';
+
+const CONNECTION_LABELS: Record<string, string> = {
+  client_id: 'Client id',
+  issuer: 'Issuer',
+  discovery_url: 'Discovery URL',
+  scope: 'Scopes',
+  authorization_endpoint: 'Authorization endpoint',
+  device_authorization_endpoint: 'Device endpoint',
+  token_endpoint: 'Token endpoint',
+  userinfo_endpoint: 'Userinfo endpoint',
+  end_session_endpoint: 'Logout endpoint',
+  jwks_uri: 'Key set (JWKS) URL',
+};
+
+const typeOf = (given: unknown): ClientType | undefined => CLIENT_TYPES.find((type) => type === given);
+
+function typeChoice(context: ConsoleContext): Markup {
+  const choices = Object.entries({
+    ...APP_TYPES,
+    custom: { label: 'Something else', about: 'Choose the grant types and authentication yourself.' },
+  });
+  return html`<ul class="tiles">${choices.map(
+    ([type, { label, about }]) =>
+      html`<li><a href="${context.url('/clients/new', { kind: type })}">${label}</a><small>${about}</small></li>`,
+  )}</ul>`;
+}
+
+/** Most apps need only the first few. */
+function connectionCard(connection: Record<string, string> = {}): Markup {
+  const given = Object.entries(CONNECTION_LABELS).flatMap(([name, label]) =>
+    connection[name] ? [[label, connection[name]]] : [],
+  );
+  const [main, rest] = [given.slice(0, 4), given.slice(4)].map((some) => copyList(Object.fromEntries(some)));
+  return card(
+    'Connection',
+    html`${main}<details><summary>Endpoints, for an app that cannot discover them</summary>${rest}</details>`,
+  );
+}
+
+/** Why the client could never get a token. */
+function whyUseless(client: ClientDefinition): FieldProblem | undefined {
+  const grants = client.grant_types.filter((type) => type !== 'refresh_token');
+  if (grants.length === 0)
+    return { path: ['grant_types'], message: 'Choose another as well. Refresh tokens alone sign nobody in.' };
+  const scopes = ownScopes(client);
+  if (scopes.length === 0)
+    return { path: ['scope'], message: 'Choose at least one scope, or the app can get no token.' };
+  if (grants.every((type) => type === 'client_credentials') && scopes.every(mayBeIdentityScope))
+    return { path: ['scope'], message: 'Choose a scope of an API. With no user, the others give no token.' };
+  return undefined;
+}
+
+/** Links to the fields that `setting` names. One that is no field of a client is named as it is. */
+export function settingLinks(context: ConsoleContext, entry: string, setting: string | undefined): Markup | undefined {
+  const { fields } = editClientForm(undefined);
+  const links = setting?.split(', ').map((name, index) => {
+    const label = fields.find((field) => field.name === name)?.label;
+    const shown = label
+      ? html`<a href="${context.url('/clients/edit', { entry })}#${name}">${label}</a>`
+      : name === 'roles'
+        ? "The user's roles"
+        : html`<code>${name}</code>`;
+    return html`${index > 0 && ', '}${shown}`;
+  });
+  return links && html`${links}`;
+}
+
+function refusalsCard(context: ConsoleContext, entry: string, refusals: CountedRefusal[]): Markup {
+  const rows = refusals.map(({ refusal: { route, error, reason, setting, ...details }, count, lastAt }) => [
+    lastAt,
+    html`<bdi>${reason}</bdi><small><bdi>${[`${error} at ${route}`, describeFields(details, '; ')].filter(Boolean).join(' · ')}</bdi></small>`,
+    settingLinks(context, entry, setting),
+    count,
+  ]);
+  const table = dataTable(
+    'Recent refusals',
+    ['Last', 'Reason', 'To allow it', 'Times'],
+    rows,
+    'No request of this app was refused in the last week.',
+  );
+  return card('Why was it refused?', table, linkButton(context.url('/clients/preview', { entry }), 'Try a user'));
+}
+
+export function clientSection(db: Queryable): Section {
+  return {
+    collection: CLIENTS,
+    title: 'Apps',
+    noun: 'app',
+    addLabel: 'Add an app',
+    lead: 'An app, or OAuth client, signs users in or calls APIs.',
+    columns: {
+      Name: (client) => client.client_name,
+      Type: ({ type }) => {
+        const known = typeOf(type);
+        return known ? APP_TYPES[known].label : 'Custom';
+      },
+      Scopes: (client) => client.scope,
+    },
+    newForm: (context, type) => (type === undefined ? typeChoice(context) : newClientForm(typeOf(type))),
+    leadOf: (kind) => {
+      const type = typeOf(kind);
+      return type && `${APP_TYPES[type].label}. ${APP_TYPES[type].about}`;
+    },
+    create: (installation, { actor, pageRequest }, fields) =>
+      clients.create(installation, actor, { type: typeOf(pageRequest.params.get('kind')), ...fields }),
+    created: (_, { connection }) => connectionCard(connection),
+    editForm: ({ type }) => editClientForm(typeOf(type)),
+    check: (id, edited) => async (tx) => {
+      if (!['scope', 'grant_types', 'type'].some((name) => name in edited)) return;
+      const problem = whyUseless((await requireClient(tx, id)).definition);
+      if (problem) throw new InvalidInputError([problem]);
+    },
+    async cards(context, { client_id }) {
+      const { definition } = await requireClient(db, String(client_id));
+      const describe = await connectionDescriber({ tx: db, policy: context });
+      const useless = whyUseless(definition);
+      return {
+        before: html`${useless && html`<p class="alert">This app cannot work as it is. ${useless.message}</p>`}${connectionCard(describe(definition))}${refusalsCard(context, definition.client_id, await refusalsOf(db, definition.client_id))}`,
+      };
+    },
+    actions: rotateSecretAction(({ token_endpoint_auth_method: method }) =>
+      usesSecret({ token_endpoint_auth_method: String(method) }),
+    ),
+  };
+}

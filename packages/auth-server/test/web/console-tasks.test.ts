@@ -1,0 +1,305 @@
+import fc from 'fast-check';
+import { decodeJwt } from 'jose';
+import { afterAll, describe, expect, test } from 'vitest';
+import { AuthServer, basic, CONTACTS, PASSWORD, TESTER } from '../../../../test/support/auth-server.js';
+import { ENTRIES } from '../../../../test/support/fuzz/admin-cases.js';
+import { freePort } from '../../../../test/support/processes.js';
+import { BROWSER_SETUP, CALLBACK, codeRequest, newClient, newUser, Visitor } from '../../../../test/support/visitor.js';
+import { RefusalLog, refusalsOf } from '../../src/model/clients/refusals.js';
+import { publishedKeys } from '../../src/model/keys/store.js';
+import { rotateClientSecret } from '../../src/model/manage/clients.js';
+import { apiKeys } from '../../src/operations/entries/api-keys.js';
+import { clients } from '../../src/operations/entries/clients.js';
+import { inviteNewUser } from '../../src/operations/entries/user-access.js';
+import { users } from '../../src/operations/entries/users.js';
+import { dailyCounts } from '../../src/platform/audit/counts.js';
+import { recordEvents, searchAudit } from '../../src/platform/audit/store.js';
+import { DAY } from '../../src/platform/time.js';
+import { joinNames, splitNames } from '../../src/web/console/forms/field.js';
+import { sectionsOf } from '../../src/web/console/pages.js';
+
+const ADMIN = { roles: ['keyturn:admin'] };
+const auth = await AuthServer.start({ setup: BROWSER_SETUP });
+const { db } = auth.installation;
+const admin = await Visitor.signedIn(auth, await newUser(auth, ADMIN));
+const sections = sectionsOf(auth.installation, auth.server.replica);
+afterAll(() => auth.close());
+
+const edit = (section, entry, visitor = admin) =>
+  visitor.open(`/console/${section}/edit?${new URLSearchParams({ entry })}`);
+
+describe('forms', () => {
+  test('every field of an entry has a control, but for its name, its secret and those that Keyturn sets', () => {
+    const without = sections.slice(0, 3).map(({ collection, editForm }) => {
+      const controls = editForm({}).fields.map(({ name }) => name);
+      return Object.keys(collection.input.shape).filter((name) => !controls.includes(name));
+    });
+    expect(without).toEqual([
+      ['name', 'secret', 'disabled'],
+      ['client_id', 'response_types', 'self_registered', 'client_secret', 'disabled'],
+      ['password', 'disabled'],
+    ]);
+  });
+
+  test.each(sections.map(({ collection }) => [collection.path, collection]))(
+    'saving the form of %s untouched changes nothing',
+    async (path, { resource }) => {
+      const { name } = await resource.create(auth.installation, TESTER, ENTRIES[path]());
+      const before = await searchAudit(db, { limit: 1 });
+      expect((await (await edit(path, name)).press('Save')).text).toContain('Saved.');
+      expect(await searchAudit(db, { limit: 1 })).toEqual(before);
+    },
+  );
+
+  test('"Staff, Finance" is two roles, and groups, attributes and the verified flags can be edited', async () => {
+    const username = await newUser(auth, { roles: ['CN=Old,DC=example'], email: 'a@example.com' });
+    const typed = {
+      'roles.other': 'Staff, Finance',
+      'groups.other': 'berlin',
+      email_verified: 'yes',
+      'attributes.0.name': 'floor',
+      'attributes.0.values': '3, 4',
+    };
+    await (await edit('users', username)).press('Save', typed);
+    expect(await users.show(db, username)).toMatchObject({
+      roles: ['CN=Old,DC=example', 'Finance', 'Staff'],
+      groups: ['berlin'],
+      email_verified: true,
+      attributes: { floor: ['3', '4'] },
+    });
+  });
+
+  test('any names come back from their line of text', () => {
+    const name = fc
+      .string({ unit: fc.constantFrom('a', ',', '"', ' ', 'é'), minLength: 1 })
+      .filter((text) => text === text.trim());
+    fc.assert(
+      fc.property(fc.array(name), (names) => void expect(splitNames(joinNames(names))).toEqual(names)),
+      { seed: 19 },
+    );
+  });
+
+  test.each([
+    ['web', {}, 'redirect_uris', 'This is required'],
+    ['web', { redirect_uris: `${CALLBACK}\nhttp://elsewhere.example/` }, 'redirect_uris', 'Entry 2 '],
+    ['web', { client_id: 'reports', redirect_uris: CALLBACK }, 'client_id', 'exists already'],
+    ['service', {}, 'scope', 'at least one scope'],
+    ['service', { 'scope.other': 'openid' }, 'scope', 'scope of an API'],
+    ['custom', { grant_types: 'refresh_token', scope: 'openid' }, 'grant_types', 'sign nobody in'],
+    ['custom', { grant_types: 'authorization_code', redirect_uris: CALLBACK }, 'scope', 'at least one scope'],
+    ['custom', { workloads: '- [' }, 'workloads', 'not valid YAML'],
+  ])('an app of the kind %s with %j is refused at its field', async (kind, typed, field, words) => {
+    const form = await admin.open(`/console/clients/new?kind=${kind}`);
+    const tab = await form.press('Create', { client_id: 'never', client_name: 'Kept', ...typed });
+    expect(tab.all(`#${field}-error`)[0]).toContain(words);
+    expect(tab.form('Create').fields.client_name).toBe('Kept');
+    await expect(clients.show(db, 'never')).rejects.toThrow('There is no');
+  });
+});
+
+describe('danger', () => {
+  test.each([
+    ['Disable', {}, ['1 browser is signed out', '1 sign-in at an app ends', 'the user was disabled']],
+    ['Sign out everywhere', {}, ['1 browser is signed out']],
+    ['Save', { roles: undefined }, ['the user lost a role']],
+    ['End access', {}, ['1 sign-in at an app ends']],
+    ['End sign-in', {}, ['1 browser is signed out']],
+  ])('%s says what it would end, and ends it only when confirmed', async (button, typed, effects) => {
+    const username = await newUser(auth);
+    const { access_token } = await new Visitor(auth).tokens(username);
+    const question = await auth.settled((await edit('users', username)).press(button, typed));
+    for (const effect of effects) expect(question.all('.effects li').join()).toContain(effect);
+    expect(await auth.isActive(access_token)).toBe(true);
+    await question.press(button);
+    expect(await auth.isActive(access_token)).toBe(false);
+  });
+
+  test('the last administrator stays, whoever else is merely invited, and even if two go at once', async () => {
+    const own = await AuthServer.forTest({ setup: {} });
+    const first = await newUser(own, ADMIN);
+    await own.change((change) => inviteNewUser(change, { username: 'invited', ...ADMIN }, DAY));
+    const visitor = await Visitor.signedIn(own, first);
+    const page = await edit('users', first, visitor);
+    for (const [button, typed] of [['Disable'], ['Delete'], ['Save', { roles: undefined }]])
+      expect(await page.press(button, { ...typed, confirmed: 'yes' })).toMatchObject({
+        status: 409,
+        alert: expect.stringContaining('no administrator'),
+      });
+
+    const second = await newUser(own, ADMIN);
+    const pages = [page, await edit('users', second, await Visitor.signedIn(own, second))];
+    await Promise.all(pages.map((each) => each.press('Disable', { confirmed: 'yes' })));
+    const states = await Promise.all(
+      [first, second].map(async (name) => (await users.show(own.installation.db, name)).disabled),
+    );
+    expect(states.sort()).toEqual([false, true]);
+  });
+});
+
+describe('why it was refused', () => {
+  test("an app's page has the reason and the setting, and never the secret that was sent", async () => {
+    const id = await newClient(auth);
+    for (let count = 0; count < 2; count++)
+      await new Visitor(auth).open(
+        codeRequest(auth, { client_id: id, redirect_uri: 'https://web.example/other?x=1' }).path,
+      );
+    await auth.post('/token', { grant_type: 'refresh_token' }, { authorization: basic(id, 'a-mistyped-secret') });
+    await expect.poll(async () => (await refusalsOf(db, id)).map(({ count }) => count)).toEqual([1, 2]);
+    const page = await edit('clients', id);
+    expect(page.all('tbody tr')).toEqual([
+      expect.stringContaining('invalid_client'),
+      expect.stringMatching(/web.example\/other.*Redirect URIs2$/),
+    ]);
+    expect(page.text).not.toContain('a-mistyped-secret');
+  });
+
+  test('only the newest twenty of a client are kept, and none of an unknown one', async () => {
+    const id = await newClient(auth);
+    let now = auth.now;
+    const log = new RefusalLog(
+      () => now++,
+      (each) => each === id,
+    );
+    for (const batch of [0, 1, 2]) {
+      for (let count = 0; count < 500; count++)
+        for (const client of [id, 'nobody']) log.note(client, { route: '/token', error: `${batch}.${count}` });
+      await log.flush(db);
+    }
+    expect((await refusalsOf(db, id)).map(({ refusal }) => refusal.error[0])).toEqual(Array(20).fill('2'));
+    expect(await db.query(`select from client_refusals where client_id = 'nobody'`)).toEqual([]);
+  });
+
+  const preview = (entry, user, scope = '') =>
+    admin.open(`/console/clients/preview?${new URLSearchParams({ entry, user, scope })}`);
+
+  test('the preview has the claims that a real sign-in gets, and stores nothing', async () => {
+    const scope = 'openid email groups contacts:read contacts:write';
+    const id = await newClient(auth, { scope: 'contacts:read contacts:write', user_claims: ['floor'] });
+    const username = await newUser(auth, {
+      roles: [],
+      groups: ['staff'],
+      email: 'p@example.com',
+      attributes: { floor: ['3'] },
+    });
+    const page = await preview(id, username, scope);
+    expect(page.text).toContain('gets in. Their roles do not allow: contacts:write.');
+    expect(await db.query('select from grants where client_id = $1', [id])).toEqual([]);
+
+    const tokens = await new Visitor(auth).tokens(username, { client_id: id, scope });
+    const lasting = (token, more) =>
+      Object.fromEntries(
+        Object.entries(decodeJwt(token)).filter(
+          ([name]) => !['iat', 'exp', 'auth_time', 'acr', 'amr', ...more].includes(name),
+        ),
+      );
+    const shown = page
+      .all('button[data-copy]')
+      .map((_, at) => JSON.parse(page.document.querySelectorAll('button[data-copy]')[at].getAttribute('data-copy')));
+    expect(shown).toEqual([
+      lasting(tokens.id_token, ['iss', 'aud', 'sid', 'at_hash']),
+      lasting(tokens.access_token, ['jti', 'rev']),
+    ]);
+    expect(shown[1].aud).toBe(CONTACTS);
+  });
+
+  test.each([
+    [{ allowed_roles: ['Finance'] }, {}, '', 'see: Allowed roles'],
+    [{}, { disabled: true }, '', 'The user is disabled'],
+    [{ disabled: true }, {}, '', 'The app is disabled'],
+    [{}, {}, 'billing:read', 'see: Scopes'],
+    [{ scope: 'contacts:write' }, { roles: [] }, 'contacts:write', "The user's roles"],
+  ])('the preview of the app %j for the user %j says why not', async (client, user, scope, words) => {
+    const { text } = await preview(await newClient(auth, client), await newUser(auth, user), scope);
+    expect(text).toMatch(new RegExp(`is refused.*${words}`));
+  });
+});
+
+describe('the start page', () => {
+  test('has the next steps while there are any, and then what needs attention', async () => {
+    const own = await AuthServer.forTest({ setup: {} });
+    const visitor = await Visitor.signedIn(own, await newUser(own, ADMIN));
+    expect((await visitor.open('/console')).text).toMatch(/Next steps.*Add an app.*Nothing needs attention/s);
+
+    const url = `ldap://127.0.0.1:${await freePort()}`;
+    await own.apply({ ...BROWSER_SETUP, providers: [{ name: 'corp', type: 'ldap', url, user_base: 'dc=example' }] });
+    await own.change((change) => rotateClientSecret(change, 'reports', { overlapMs: 2 * DAY }));
+    await own.clientToken();
+    const newKey = (expires_in) =>
+      apiKeys.create(own.installation, TESTER, { api: 'contacts', user: 'editor', scope: 'contacts:read', expires_in });
+    const [soon, late] = [await newKey('3d'), await newKey('30d')];
+    await own.advance(61_000);
+    const current = (await publishedKeys(own.installation.db))
+      .filter(({ state }) => state === 'current')
+      .map(({ kid }) => kid);
+    await own.installation.db.query(
+      `insert into api_instances values ('contacts', 'a', '', $1, $2), ('billing', 'b', '', $1, $3)`,
+      [current, new Date(own.now), new Date(own.now - DAY / 2)],
+    );
+
+    await expect.poll(async () => (await visitor.open('/console')).text).toMatch(/old secret of reports.*last used/s);
+    const { text } = await visitor.open('/console');
+    for (const words of [
+      'provider corp',
+      'API billing is following',
+      'API contacts lacks the next',
+      `API key ${soon.name} expires`,
+    ])
+      expect(text).toContain(words);
+    for (const words of ['Next steps', late.name]) expect(text).not.toContain(words);
+    expect((await visitor.open('/console/providers')).all('.heading')).toEqual(['corpfailing']);
+  });
+
+  test('counts each day, with the failures that one entry stands for', async () => {
+    const entry = (daysAgo, count) => ({
+      at: new Date(auth.now - daysAgo * DAY),
+      event: 'test.counted',
+      actor: '',
+      details: { count },
+    });
+    const own = await AuthServer.forTest({ setup: {} });
+    await own.installation.db.query('delete from audit_events');
+    await recordEvents(own.installation.db, [entry(9, 1), entry(2, 5), entry(2, undefined), entry(0, 2)]);
+    expect(await dailyCounts(own.installation.db, 'test.counted', 4, auth.now)).toEqual([0, 6, 0, 2]);
+  });
+});
+
+describe('users', () => {
+  const found = async (filters, page = {}) =>
+    (await users.list(db, { limit: 10, ...page }, filters)).map(({ username }) => username);
+
+  test('are found by part of a name or address, by role and by group, as they are now', async () => {
+    await auth.apply({
+      users: [
+        {
+          username: 'zm',
+          name: 'Zoë Martín',
+          email: 'zoe@Sales.example',
+          roles: ['Seller'],
+          groups: ['north'],
+          password: PASSWORD,
+        },
+        { username: 'z_100%', name: 'Мартин', roles: ['Seller', 'Lead'], password: PASSWORD },
+      ],
+    });
+    for (const search of ['ARTIN', 'martín zoe', '@sales.']) expect(await found({ search })).toEqual(['zm']);
+    for (const search of ['z_', '%', '％', 'арти']) expect(await found({ search })).toEqual(['z_100%']);
+    expect(await found({ role: 'Seller' })).toEqual(['z_100%', 'zm']);
+    expect(await found({ role: 'Seller' }, { after: 'z_100%' })).toEqual(['zm']);
+    expect([await found({ role: 'Seller', group: 'north' }), await found({ role: 'Sell' })]).toEqual([['zm'], []]);
+    expect((await admin.open('/console/users?search=artin&role=Seller')).all('td a')).toEqual(['zm']);
+
+    await users.update(auth.installation, TESTER, 'zm', { username: 'zw', name: 'Zoë West' });
+    await users.remove(auth.installation, TESTER, 'z_100%');
+    expect([await found({ search: 'artin' }), await found({ role: 'Seller', search: 'west' })]).toEqual([[], ['zw']]);
+  });
+
+  test('the commands search, and add or remove one role, also at the same moment', async () => {
+    const username = await newUser(auth, { roles: ['Kept', 'Old'] });
+    await Promise.all([
+      auth.cli(['users', 'add-role', username, 'On Call']),
+      auth.cli(['users', 'remove-role', username, 'Old']),
+    ]);
+    const { stdout } = await auth.cli(['users', 'list', '--role', 'On Call', '--search', username.slice(3), '--json']);
+    expect(JSON.parse(stdout)).toMatchObject([{ username, roles: ['Kept', 'On Call'] }]);
+  });
+});
