@@ -1,29 +1,14 @@
-import { mkdirSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { buildCommit } from '../../bench/src/checkout.js';
 import { AuthServer } from './auth-server.js';
-import { environment, freePort, Process, repository, run, start } from './processes.js';
+import { environment, freePort, Process, start } from './processes.js';
 
 type Settings = Record<string, string | undefined>;
 
 const RELEASED_COMMIT = 'd8cde7a';
-const PACKAGES = ['shared', 'resource-server', 'auth-server'];
 
-/** Builds the released code in `folder`, with its own workspaces and today's other dependencies. */
-export async function buildRelease(folder: string) {
-  const archive = join(folder, 'release.tar');
-  const paths = ['bin', 'migrations', 'packages', 'package.json', 'tsconfig.base.json'];
-  await run('git', ['archive', '--output', archive, RELEASED_COMMIT, ...paths], { cwd: repository });
-  await run('tar', ['-xf', archive], { cwd: folder });
-
-  mkdirSync(join(folder, 'node_modules/@keyturn'), { recursive: true });
-  for (const name of PACKAGES) symlinkSync(join(folder, 'packages', name), join(folder, 'node_modules/@keyturn', name));
-  for (const name of readdirSync(join(repository, 'node_modules'))) {
-    if (name !== '@keyturn') symlinkSync(join(repository, 'node_modules', name), join(folder, 'node_modules', name));
-  }
-  // Its types were checked when it was released.
-  const build = ['--build', '--noCheck', ...PACKAGES.map((name) => `packages/${name}`)];
-  await run(process.execPath, [join(repository, 'node_modules/typescript/bin/tsc'), ...build], { cwd: folder });
-}
+export const buildRelease = (folder: string) => buildCommit(RELEASED_COMMIT, folder);
 
 /** Runs `keyturn` from the checkout at `root`, to its end. */
 export function keyturnOf(root: string, args: string[], env: Settings) {

@@ -1,6 +1,7 @@
 // Credentials for the rows of a site, made by the server's own functions.
 
 import { randomUUID } from 'node:crypto';
+import type { Queryable } from '@keyturn/shared/service';
 import { generateApiKey, hashApiKey } from '../../../packages/auth-server/dist/model/api-keys/material.js';
 import {
   firstRefreshToken,
@@ -13,7 +14,7 @@ import { namedApi } from '../../../packages/auth-server/dist/oauth/access/resolv
 import { minter } from '../../../packages/auth-server/dist/oauth/tokens/mint.js';
 import { readPolicy } from '../../../packages/auth-server/dist/platform/changes/store.js';
 import { newHandle } from '../../../packages/auth-server/dist/platform/secrets/random.js';
-import { APIS, basic, ISSUER, nth } from './names.js';
+import { APIS, basic, ISSUER, nth, WEB_APP } from './names.js';
 import { type Site, spread } from './site.js';
 import type { Request } from './wrk.js';
 
@@ -85,4 +86,72 @@ export async function apiKeys({ installation: { db, vault }, users }: Site, coun
     ],
   );
   return keys.map(({ key }) => key);
+}
+
+/** Makes browsers in which users have signed in and opened an app, whose grant a sign-out ends too. */
+export async function signedInBrowsers(
+  { installation: { db, vault }, users }: Site,
+  count: number,
+): Promise<{ cookie: string; csrf: string; userId: string }[]> {
+  const browsers = Array.from({ length: count }, (_, index) => {
+    const [userId, secret] = [nth('user', index % users), newHandle()];
+    const cookie = `__Host-keyturn_session=${secret}; __Host-keyturn_browser=${secret}`;
+    return {
+      id: newHandle(),
+      userId,
+      hash: vault.hash('session', secret),
+      cookie,
+      csrf: vault.hash(`form ${userId}`, secret),
+    };
+  });
+  await db.query(
+    `insert into sessions (id, cookie_hash, user_id, authentication, address, user_agent, expires_at)
+     select *, $4, '', '', now() + interval '1 day' from unnest($1::text[], $2::text[], $3::text[])`,
+    [
+      browsers.map(({ id }) => id),
+      browsers.map(({ hash }) => hash),
+      browsers.map(({ userId }) => userId),
+      { at: Date.now(), methods: ['pwd'] },
+    ],
+  );
+  await addGrants(
+    db,
+    browsers.map(({ id, userId }) => ({ userId, sessionId: id, hash: id })),
+  );
+  return browsers;
+}
+
+/** Each revokes the refresh token of a grant of its own. */
+export async function revocationRequests(
+  { installation: { db, vault }, users, secret }: Site,
+  count: number,
+): Promise<Request[]> {
+  const tokens = Array.from({ length: count }, firstRefreshToken);
+  await addGrants(
+    db,
+    tokens.map((token, index) => ({ userId: nth('user', index % users), hash: refreshHash(vault, token) })),
+  );
+  return tokens.map((token) => ({
+    credential: basic(WEB_APP.id, secret),
+    form: { token: formatRefreshToken(vault, token) },
+  }));
+}
+
+async function addGrants(db: Queryable, grants: { userId: string; hash: string; sessionId?: string }[]): Promise<void> {
+  for (let start = 0; start < grants.length; start += 10_000) {
+    await db.query(
+      `insert into grants (id, user_id, client_id, scopes, audiences, reach, refresh_hash, generation, rotations,
+         refresh_expires_at, created_at, expires_at, authentication, session_id)
+       select left(md5(hash), 16), "userId", $2, $3, $4, $5, hash, 0, '{}', now() + interval '1 day', now(), now() + interval '1 day', $6, "sessionId"
+       from jsonb_to_recordset($1) as given ("userId" text, hash text, "sessionId" text)`,
+      [
+        JSON.stringify(grants.slice(start, start + 10_000)),
+        WEB_APP.id,
+        [scope],
+        [audience],
+        { [audience]: Math.floor(Date.now() / 1000) + 600 },
+        { at: Date.now(), methods: ['pwd'] },
+      ],
+    );
+  }
 }

@@ -4,10 +4,13 @@ import { z } from 'zod';
 import { PATHS } from '../../../packages/auth-server/dist/platform/paths.js';
 import { percentile, table, wholeNumber } from '../figures.js';
 import { describeReply, send } from '../http.js';
+import { Scope } from '../scope.js';
+import { atMost } from './contest.js';
 import { cpuMs, peakMegabytes } from './machine.js';
 import { APIS, basic, ISSUER, nth, secretOf } from './names.js';
 import type { Bench, Scenario } from './scenario.js';
 import { type Server, startKeyturn } from './servers.js';
+import type { Site } from './site.js';
 
 const { name, audience, scope: SCOPE } = APIS.fleet;
 const STARTED_AT_ONCE = 50;
@@ -16,53 +19,84 @@ const REVOCATIONS_A_ROUND = 2;
 const REST_MS = 500;
 const TIMEOUT_MS = 30_000;
 
+/** By what is measured, its figure. */
+async function measure(bench: Bench, site: Site): Promise<Record<keyof typeof FIGURES, number>> {
+  const { rounds, seconds } = bench;
+  const scope = new Scope();
+  bench.scope.defer(() => scope.close());
+  const place = { ...bench, scope, site };
+  const replica = await startKeyturn(place, 'Keyturn', site);
+  const alone = peakMegabytes(replica.pid);
+  const guards = await startGuards(place, replica);
+
+  const samples: { delayMs: number; cpuMs: number }[] = [];
+  for (let count = 0; count < rounds * REVOCATIONS_A_ROUND; count++) {
+    bench.scope.checkRunning();
+    samples.push(await revoke(place, replica, guards));
+  }
+  const all = (figure: 'delayMs' | 'cpuMs'): number[] => samples.map((sample) => sample[figure]);
+
+  // By default, long enough for every guard's poll to be renewed once.
+  const quietMs = rounds * seconds * 1000;
+  const before = cpuMs(replica.pid);
+  await bench.scope.pause(quietMs);
+  const quiet = (1000 * (cpuMs(replica.pid) - before)) / quietMs;
+  const crowded = peakMegabytes(replica.pid);
+  await scope.close();
+  return {
+    delay: percentile(all('delayMs'), 50),
+    slowest: percentile(all('delayMs'), 100),
+    cpu: percentile(all('cpuMs'), 50),
+    quiet,
+    alone,
+    crowded,
+  };
+}
+
+const FIGURES = {
+  delay: 'From asking to revoke until the last guard refuses, median, ms',
+  slowest: 'The same, slowest, ms',
+  cpu: "The replica's CPU for one revocation, ms",
+  quiet: "The replica's CPU with no news, ms a second",
+  alone: "The replica's peak memory before the guards came, MB",
+  crowded: 'The same afterwards, MB',
+};
+
 export const feed: Scenario = {
   name: 'feed',
   title: "Guards on one replica's feed",
   async run(bench) {
-    const { scope, large, rounds, seconds } = bench;
-    const replica = await startKeyturn(bench, 'Keyturn', large);
-    const alone = peakMegabytes(replica.pid);
-    const guards = await startGuards(bench, replica);
-
-    const samples: { delayMs: number; cpuMs: number }[] = [];
-    for (let count = 0; count < rounds * REVOCATIONS_A_ROUND; count++)
-      samples.push(await revoke(bench, replica, guards));
-    const delays = samples.map(({ delayMs }) => delayMs);
-
-    // By default, long enough for every guard's poll to be renewed once.
-    const quietMs = rounds * seconds * 1000;
-    const before = cpuMs(replica.pid);
-    await scope.pause(quietMs);
-    const busy = (100 * (cpuMs(replica.pid) - before)) / quietMs;
-
-    const lines = table([
-      [`${wholeNumber(guards.length)} guards, large`, 'Measured'],
-      ['From asking to revoke until the last guard refuses, median, ms', percentile(delays, 50)],
-      [`The same, slowest of ${delays.length}, ms`, percentile(delays, 100)],
-      [
-        "The replica's CPU for one revocation, ms",
-        percentile(
-          samples.map((sample) => sample.cpuMs),
-          50,
-        ),
-      ],
-      ["The replica's CPU with no news, % of a core", busy.toFixed(1)],
-      ["The replica's peak memory before the guards came, MB", alone],
-      ['The same afterwards, MB', peakMegabytes(replica.pid)],
-    ]);
-    const slowest = percentile(delays, 100);
-    const what = `A revocation reaches ${wholeNumber(guards.length)} guards`;
+    const { usual, baseline } = bench;
+    const ours = await measure(bench, usual);
+    const theirs = baseline && (await measure(bench, baseline));
+    const columns = [ours, ...(theirs ? [theirs] : [])].map((figures) => new Map(Object.entries(figures)));
+    const guards = `${wholeNumber(bench.guards)} guards`;
     return {
-      lines,
-      targets: [{ what, wanted: '1,000 ms', measured: `${wholeNumber(slowest)} ms`, met: slowest <= 1000 }],
+      lines: table([
+        [guards, 'Keyturn', ...(baseline ? [baseline.commit] : [])],
+        ...Object.entries(FIGURES).map(([name, title]) => [
+          title,
+          ...columns.map((column) => column.get(name) ?? Number.NaN),
+        ]),
+      ]),
+      targets: [
+        {
+          what: `A revocation reaches ${guards}`,
+          wanted: '1,000 ms',
+          measured: `${wholeNumber(ours.slowest)} ms`,
+          met: ours.slowest <= 1000,
+        },
+        ...(theirs
+          ? [atMost(`CPU for one revocation to ${guards}, against ${baseline.commit}`, ours.cpu, theirs.cpu, 0.5)]
+          : []),
+      ],
     };
   },
 };
 
 /** Real guards, each with its own connection. They share this process and its core, which adds to the delay. */
-async function startGuards({ scope, large, guards: count }: Bench, replica: Server): Promise<Guard[]> {
-  const credentials = { name, secret: secretOf(name, large.secret) };
+async function startGuards({ scope, site, guards: count }: Bench & { site: Site }, replica: Server): Promise<Guard[]> {
+  const credentials = { name, secret: secretOf(name, site.secret) };
   const guards: Guard[] = [];
   scope.defer(() => Promise.all(guards.map((guard) => guard.close())));
   while (guards.length < count) {
@@ -74,12 +108,12 @@ async function startGuards({ scope, large, guards: count }: Bench, replica: Serv
 }
 
 async function revoke(
-  { scope, large }: Bench,
+  { scope, site }: Bench & { site: Site },
   replica: Server,
   guards: Guard[],
 ): Promise<{ delayMs: number; cpuMs: number }> {
   async function post(path: string, form: Record<string, string>): Promise<string> {
-    const reply = await send(replica.origin + path, basic(nth('client', 0), large.secret), form);
+    const reply = await send(replica.origin + path, basic(nth('client', 0), site.secret), form);
     if (reply.status !== 200) throw new OperatorError(`${path} gave ${describeReply(reply)}`);
     return reply.body;
   }

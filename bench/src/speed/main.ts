@@ -2,18 +2,34 @@ import { errorMessage, OperatorError, printable, stopRequested } from '@keyturn/
 import { Argument, Command, InvalidArgumentError } from 'commander';
 import { describeMachine, table, wholeNumber } from '../figures.js';
 import { Scope } from '../scope.js';
-import { databaseWork } from './database-work.js';
+import { prepareBaseline } from './baseline.js';
+import { databaseWork, network, revocations } from './database-work.js';
 import { feed } from './feed.js';
 import { chooseCores, pinThisProcess } from './machine.js';
 import { plans } from './plans/scenario.js';
 import { gate, knownTokens, newTokens } from './protected-requests.js';
+import { roundTrips } from './round-trips.js';
 import type { Options, Scenario, Target } from './scenario.js';
+import { search } from './search.js';
 import { prepareSites, type Site } from './site.js';
 import { start } from './start.js';
 import { tokens } from './tokens.js';
 
-// The plans come last, because their requests delete rows and replace the keys.
-const SCENARIOS: Scenario[] = [tokens, knownTokens, newTokens, gate, databaseWork, start, feed, plans];
+// The last two leave their mark: one adds revocations, and the other deletes rows and replaces the keys.
+const SCENARIOS: Scenario[] = [
+  tokens,
+  knownTokens,
+  newTokens,
+  gate,
+  databaseWork,
+  network,
+  roundTrips,
+  start,
+  feed,
+  search,
+  revocations,
+  plans,
+];
 
 function between(min: number, max: number, step = 1): (text: string) => number {
   return (text) => {
@@ -33,11 +49,12 @@ const program = new Command('npm run bench --')
   .option('--warm-up <seconds>', 'load before the first round', between(0, 30), 3)
   .option('--users <count>', 'the large size; the usual one is a tenth', between(10_000, 10_000_000, 10_000), 1_000_000)
   .option('--guards <count>', 'guards on the feed', between(1, 10_000), 1_000)
+  .option('--baseline <commit>', 'also measure this git commit, side by side')
   .option('--no-targets', 'report the targets, but fail only for a wrong reply')
   .showHelpAfterError()
   .parse();
 
-const options = program.opts<Options & { targets: boolean }>();
+const options = program.opts<Options & { targets: boolean; baseline?: string }>();
 const named = SCENARIOS.filter(({ name }) => program.args.length === 0 || program.args.includes(name));
 
 const whole = new Scope();
@@ -66,6 +83,8 @@ async function run(): Promise<boolean> {
   );
   pinThisProcess(cores.load);
   const sites = await prepareSites(whole, options.users);
+  const baseline =
+    options.baseline === undefined ? undefined : await prepareBaseline(whole, options.baseline, sites.usual);
   const heads = ['Size', 'Clients', 'Users, and refresh tokens', 'Live revocations'];
   print(...table([heads, sizeRow('usual', sites.usual), sizeRow('large', sites.large)]));
 
@@ -76,13 +95,18 @@ async function run(): Promise<boolean> {
     const scope = new Scope();
     current = scope;
     const outcome = await scenario
-      .run({ ...options, ...sites, scope, serverCore: cores.server, loadCore: cores.load })
+      .run({ ...options, ...sites, baseline, scope, serverCore: cores.server, loadCore: cores.load })
       .finally(() => scope.close());
     print(...outcome.lines);
     targets.push(...outcome.targets);
   }
 
-  const rows = targets.map(({ what, wanted, measured, met }) => [what, wanted, measured, met ? 'yes' : '**no**']);
+  const rows = targets.map(({ what, wanted, measured, met }) => [
+    what,
+    wanted,
+    measured,
+    met === true ? 'yes' : met || '**no**',
+  ]);
   if (rows.length > 0) print('### Targets', '', ...table([['What', 'Target', 'Measured', 'Met'], ...rows]));
   return !options.targets || targets.every(({ met }) => met);
 }

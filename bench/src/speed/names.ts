@@ -11,6 +11,8 @@ export const APIS = {
   fleet: { name: 'fleet', audience: 'https://fleet.example', scope: 'fleet:read' },
 };
 
+export const WEB_APP = { id: 'web', callback: 'https://web.example/callback' };
+
 export const ALL_SCOPES = Object.values(APIS)
   .map(({ scope }) => scope)
   .join(' ');

@@ -3,9 +3,9 @@ import { OperatorError } from '@keyturn/shared/service';
 import pLimit from 'p-limit';
 import { publishedKeys } from '../../../packages/auth-server/dist/model/keys/store.js';
 import { describeReply, send } from '../http.js';
-import { contest, holdsAtSize, resultTable, timesAsFast } from './contest.js';
+import { contest, type Entry, holdsAtSize, type Result, resultTable, timesAsFast } from './contest.js';
 import { accessTokens, apiKeys } from './credentials.js';
-import type { Bench, Scenario } from './scenario.js';
+import type { Bench, Scenario, Target } from './scenario.js';
 import { type Server, startKeyturn, startPeer } from './servers.js';
 import type { Site } from './site.js';
 import { type Request, saveRequests, type Work } from './wrk.js';
@@ -16,9 +16,22 @@ const ROUTE = { path: '/contacts', success: '"caller":"' };
 /** The guard catches up with its site's revocations before it reports ready, and follows the feed throughout. */
 async function apiStarter(bench: Bench, site: Site): Promise<(title: string, check: string) => Promise<Server>> {
   const replica = await startKeyturn(bench, 'The issuer', site);
-  const keys = await publishedKeys(site.installation.db);
+  const keys = await publishedKeys(bench.usual.installation.db);
   const kid = keys.find(({ alg, state }) => alg === 'ES256' && state === 'current')?.kid;
-  return (title, check) => startPeer(bench, title, 'api', { check, kid, replica: replica.origin, secret: site.secret });
+  return (title, check) =>
+    startPeer(bench, title, 'api', { check, kid, root: site.root, replica: replica.origin, secret: site.secret });
+}
+
+/** The baseline's guard, if there is one. */
+async function baselineEntry(bench: Bench, work: Work): Promise<Record<string, Entry>> {
+  const { baseline } = bench;
+  if (baseline === undefined) return {};
+  const start = await apiStarter(bench, baseline);
+  return { before: { server: await start(`Koa with Keyturn, ${baseline.commit}`, 'keyturn'), work } };
+}
+
+function noSlower({ baseline }: Bench, what: string, of: (name: string) => Result): Target[] {
+  return baseline ? [timesAsFast(`${what}, against ${baseline.commit}`, of('keyturn'), of('before'), 1)] : [];
 }
 
 async function bearerWork({ scope, usual }: Bench, count: number): Promise<Work> {
@@ -45,9 +58,10 @@ export const knownTokens: Scenario = {
     const withKeys = await start('Koa with Keyturn, API keys', 'keyturn-api-keys');
     // A key's first use is a trade at the issuer, which has a figure of its own and can outlast the warm-up.
     await pLimit(4).map(keys, ({ credential }) => useKey(withKeys, credential));
-    const { all, of } = await contest(bench, {
+    const { all, of } = await contest<string>(bench, {
       large: { server: await startLarge('Koa with Keyturn, large', 'keyturn'), work },
       keyturn: { server: await start('Koa with Keyturn', 'keyturn'), work },
+      ...(await baselineEntry(bench, work)),
       fastJwt: { server: await start("Koa with fast-jwt's cache", 'fast-jwt'), work },
       jose: { server: await start('Koa with jose', 'jose'), work },
       express: { server: await start('express-oauth2-jwt-bearer', 'express'), work },
@@ -59,6 +73,7 @@ export const knownTokens: Scenario = {
       targets: [
         timesAsFast('Tokens in rotation, against Koa with jose', of('keyturn'), of('jose'), 3),
         timesAsFast("Tokens in rotation, against fast-jwt's cache", of('keyturn'), of('fastJwt'), 1),
+        ...noSlower(bench, 'Tokens in rotation', of),
         holdsAtSize('Tokens in rotation', of('large'), of('keyturn')),
       ],
     };
@@ -73,15 +88,17 @@ export const newTokens: Scenario = {
     const work = { ...(await bearerWork(bench, count)), once: true };
     const start = await apiStarter(bench, bench.usual);
     const startLarge = await apiStarter(bench, bench.large);
-    const { all, of } = await contest(bench, {
+    const { all, of } = await contest<string>(bench, {
       large: { server: await startLarge('Koa with Keyturn, large', 'keyturn'), work },
       keyturn: { server: await start('Koa with Keyturn', 'keyturn'), work },
+      ...(await baselineEntry(bench, work)),
       jose: { server: await start('Koa with jose', 'jose'), work },
     });
     return {
       lines: resultTable('API', all, 'megabytes'),
       targets: [
         timesAsFast('New tokens, against Koa with jose', of('keyturn'), of('jose'), 1),
+        ...noSlower(bench, 'New tokens', of),
         holdsAtSize('New tokens', of('large'), of('keyturn')),
       ],
     };

@@ -21,7 +21,8 @@ const SIGNED_IN = `jsonb_build_object('at', floor(extract(epoch from now()) * 10
 /** Every table that grows with use: how many users there are to a row, and the row's values from its number `n`. */
 function tables(passwordHash: string): Record<string, [usersToARow: number, values: Record<string, string>]> {
   const expiring = { expires_at: LATER };
-  const definition = `jsonb_build_object('username', ${USER}, 'roles', array['Editor'])`;
+  const definition = `jsonb_build_object('username', ${USER}, 'name', 'Person ' || left(md5(n::text), 8),
+    'email', ${USER} || '@example.com', 'roles', array['Editor'])`;
   const created = { handle: nthOf('handle'), created_at: 'now()' };
   const owned = { user_id: USER, client_id: CLIENT };
   const scopes = `'{${SCOPE}}'`;
@@ -158,6 +159,11 @@ export async function addRows(url: string, vault: Vault, secret: string, from: S
         [from.users / usersToARow, to.users / usersToARow],
       );
     }
+    // Triggers are off too.
+    await db.query(
+      `insert into user_search select id, username_key, user_words(definition), definition -> 'roles' from users where id >= $1`,
+      [nth('user', from.users)],
+    );
     // Or autovacuum and the checkpointer would do it in the middle of a round.
     await db.query('vacuum analyze');
     await db.query('checkpoint');

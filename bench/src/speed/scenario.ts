@@ -1,9 +1,10 @@
 import type { Scope } from '../scope.js';
+import type { Baseline } from './baseline.js';
 import type { Site } from './site.js';
 
 export type Options = { rounds: number; seconds: number; warmUp: number; users: number; guards: number };
 
-export type Target = { what: string; wanted: string; measured: string; met: boolean };
+export type Target = { what: string; wanted: string; measured: string; met: boolean | 'within the noise' };
 
 /** What a scenario works with. `scope` ends with the scenario, and the databases outlive it. */
 export type Bench = Options & {
@@ -14,6 +15,7 @@ export type Bench = Options & {
   usual: Site;
   /** Ten times the usual size. */
   large: Site;
+  baseline: Baseline | undefined;
 };
 
 /** `lines` are Markdown. */

@@ -1,7 +1,8 @@
 import { spawn } from 'node:child_process';
-import { fileURLToPath } from 'node:url';
+import { join } from 'node:path';
+import { fileURLToPath, pathToFileURL } from 'node:url';
 import { type Environment, httpOrigin } from '@keyturn/shared/service';
-import { inTurn, KEYTURN } from '../cluster.js';
+import { inTurn } from '../cluster.js';
 import { freePorts, LOOPBACK, supervise, untilReady } from '../server-process.js';
 import type { Bench } from './scenario.js';
 import type { Site } from './site.js';
@@ -13,7 +14,11 @@ export type Server = { title: string; origin: string; pid: number; readyMs: numb
 type Place = Pick<Bench, 'scope' | 'serverCore'>;
 
 export function startKeyturn(place: Place, title: string, site: Site, settings: Environment = {}): Promise<Server> {
-  return startPinned(place, title, KEYTURN, ['serve'], (port) => ({ ...site.env, ...settings, KEYTURN_PORT: port }));
+  return startPinned(place, title, pathToFileURL(join(site.root, 'bin/keyturn.js')), ['serve'], (port) => ({
+    ...site.env,
+    ...settings,
+    KEYTURN_PORT: port,
+  }));
 }
 
 /** `program` is a file in peers/, and `settings` are what it reads. */

@@ -5,16 +5,17 @@ import { parseSetup } from '../../../packages/auth-server/dist/operations/setup/
 import type { Installation } from '../../../packages/auth-server/dist/platform/changes/change.js';
 import { openInstallation } from '../../../packages/auth-server/dist/platform/installation/open.js';
 import { readConfig } from '../../../packages/auth-server/dist/platform/settings/config.js';
+import { REPOSITORY } from '../checkout.js';
 import { inTurn, OPERATOR } from '../cluster.js';
 import { newSecret } from '../oauth-client.js';
 import { startPostgres } from '../postgres.js';
 import type { Scope } from '../scope.js';
 import { parentOf } from './machine.js';
-import { APIS, ISSUER, secretOf, TOKEN_TTL_SECONDS } from './names.js';
+import { APIS, ISSUER, secretOf, TOKEN_TTL_SECONDS, WEB_APP } from './names.js';
 import { addRows, type Size, sizeOf } from './rows.js';
 
-/** A filled database. `secret` is every user's password, and see `secretOf`. */
-export type Site = Size & { url: string; env: Environment; installation: Installation; secret: string };
+/** A filled database. `secret` is every user's password, and see `secretOf`. `root` holds the code that serves it. */
+export type Site = Size & { root: string; url: string; env: Environment; installation: Installation; secret: string };
 
 /** The large database starts as a copy of the usual one, so a token is good at both. */
 export async function prepareSites(
@@ -22,7 +23,7 @@ export async function prepareSites(
   users: number,
 ): Promise<{ usual: Site; large: Site; postgresPid: number }> {
   const usualUrl = await startPostgres(scope);
-  const urlOf = (database: string): string => Object.assign(new URL(usualUrl), { pathname: database }).href;
+  const urlOf = (database: string): string => withDatabase(usualUrl, database);
   const secret = newSecret();
   const settings = { KEYTURN_MASTER_KEY: randomBytes(32).toString('base64'), KEYTURN_ISSUER: ISSUER };
   const usualSize = sizeOf(users / 10);
@@ -37,7 +38,15 @@ export async function prepareSites(
     signing_alg: kind === 'RS256' ? 'RS256' : 'ES256',
     token_ttl: `${TOKEN_TTL_SECONDS}s`,
   }));
-  await applySetup(first, OPERATOR, parseSetup({ apis })).finally(first.close);
+  const web = {
+    client_id: WEB_APP.id,
+    client_secret: secretOf(WEB_APP.id, secret),
+    grant_types: ['authorization_code', 'refresh_token'],
+    redirect_uris: [WEB_APP.callback],
+    scope: APIS.ES256.scope,
+    require_pkce: false,
+  };
+  await applySetup(first, OPERATOR, parseSetup({ apis, clients: [web] })).finally(first.close);
   await addRows(usualUrl, first.vault, secret, sizeOf(0), usualSize);
 
   const server = new Database(urlOf('postgres'), { timeoutMs: 0 });
@@ -51,9 +60,13 @@ export async function prepareSites(
     const env = { ...settings, DATABASE_URL: url };
     const installation = await openInstallation(readConfig(env));
     scope.defer(installation.close);
-    return { ...size, url, env, installation, secret };
+    return { ...size, root: REPOSITORY, url, env, installation, secret };
   }
   return { usual: await open(usualUrl, usualSize), large: await open(urlOf('large'), sizeOf(users)), postgresPid };
+}
+
+export function withDatabase(url: string, database: string): string {
+  return Object.assign(new URL(url), { pathname: database }).href;
 }
 
 /** At most `count` row numbers, spread evenly over `rows`. */

@@ -31,15 +31,16 @@ export const tokens: Scenario = {
   name: 'tokens',
   title: 'Issuing tokens',
   async run(bench) {
-    const { usual, large } = bench;
+    const { usual, large, baseline } = bench;
     const keyturn = async (title: string, site: Site, algorithm: Algorithm): Promise<Entry> =>
       asking(bench, site, algorithm, await startKeyturn(bench, title, site));
     const peer = async (algorithm: Algorithm): Promise<Entry> =>
       asking(bench, usual, algorithm, await startOidcProvider(bench, algorithm));
 
-    const { all, of } = await contest(bench, {
+    const { all, of } = await contest<string>(bench, {
       large: await keyturn('Keyturn, ES256, large', large, 'ES256'),
       es: await keyturn('Keyturn, ES256', usual, 'ES256'),
+      ...(baseline && { esBefore: await keyturn(`Keyturn, ES256, ${baseline.commit}`, baseline, 'ES256') }),
       esPeer: await peer('ES256'),
       rs: await keyturn('Keyturn, RS256', usual, 'RS256'),
       rsPeer: await peer('RS256'),
@@ -49,6 +50,7 @@ export const tokens: Scenario = {
       targets: [
         timesAsFast('ES256 tokens, against oidc-provider', of('es'), of('esPeer'), 2.5),
         timesAsFast('RS256 tokens, against oidc-provider', of('rs'), of('rsPeer'), 1.4),
+        ...(baseline ? [timesAsFast(`ES256 tokens, against ${baseline.commit}`, of('es'), of('esBefore'), 1)] : []),
         holdsAtSize('ES256 tokens', of('large'), of('es')),
         {
           what: 'Memory while issuing, against oidc-provider',

@@ -10,7 +10,7 @@ function init(args)
   file = assert(io.open(args[1]))
   offset, repeats, success = tonumber(args[2]), args[3] == "again", args[5]
   head = " " .. wrk.path .. " HTTP/1.1\r\nHost: " .. wrk.headers["Host"] .. "\r\n" .. args[4] .. ": "
-  good, bad, example, ran_out = 0, 0, "", false
+  good, bad, refused, example, ran_out = 0, 0, 0, "", false
   file:seek("set", offset)
 end
 
@@ -34,6 +34,7 @@ function response(status, _, body)
     good = good + 1
   else
     bad = bad + 1
+    if status == 503 then refused = refused + 1 end
     example = status .. " " .. body:sub(1, 200):gsub('[%c"\\]', "'")
   end
 end
@@ -41,8 +42,9 @@ end
 function done(summary, latency)
   local errors = summary.errors
   print(string.format(
-    '{"good":%d,"bad":%d,"lost":%d,"example":"%s","ranOut":%s,"offset":%d,"seconds":%f,"p99Ms":%f}',
-    thread:get("good"), thread:get("bad"), errors.connect + errors.read + errors.write + errors.timeout,
+    '{"good":%d,"bad":%d,"refused":%d,"lost":%d,"example":"%s","ranOut":%s,"offset":%d,"seconds":%f,"p50Ms":%f,"p99Ms":%f}',
+    thread:get("good"), thread:get("bad"), thread:get("refused"),
+    errors.connect + errors.read + errors.write + errors.timeout,
     thread:get("example"), tostring(thread:get("ran_out")), thread:get("offset"),
-    summary.duration / 1e6, latency:percentile(99) / 1e3))
+    summary.duration / 1e6, latency:percentile(50) / 1e3, latency:percentile(99) / 1e3))
 end

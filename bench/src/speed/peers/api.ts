@@ -3,11 +3,13 @@
 
 import { createPublicKey } from 'node:crypto';
 import { createServer, type RequestListener } from 'node:http';
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
 import type { JSONWebKeySet } from 'jose';
 import type { Context, Middleware, Next } from 'koa';
 import { APIS, ISSUER as issuer, secretOf } from '../names.js';
 
-const { port, check = '', replica = '', secret = '' } = process.env;
+const { port, check = '', root = '', replica = '', secret = '' } = process.env;
 const { name, audience, scope } = APIS.ES256;
 const jwksUri = `${replica}/jwks`;
 let isReady = (): boolean => true;
@@ -21,8 +23,12 @@ async function koaWith(protect: Middleware, callerOf: (ctx: Context) => unknown)
 }
 
 async function keyturn(apiKeys: boolean): Promise<RequestListener> {
-  const { createGuard } = await import('@keyturn/resource-server');
-  const { koaGuard } = await import('@keyturn/resource-server/koa');
+  // From the checkout that is being measured.
+  const { resolve } = createRequire(join(root, 'package.json'));
+  const { createGuard }: typeof import('@keyturn/resource-server') = await import(resolve('@keyturn/resource-server'));
+  const { koaGuard }: typeof import('@keyturn/resource-server/koa') = await import(
+    resolve('@keyturn/resource-server/koa')
+  );
   const credentials = { name, secret: secretOf(name, secret) };
   const guard = createGuard({ issuer, internalUrl: replica, audience, credentials, apiKeys });
   isReady = () => guard.status().state === 'ready';

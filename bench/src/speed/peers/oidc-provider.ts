@@ -7,6 +7,7 @@ import { ALL_SCOPES, APIS, ISSUER, nth, secretOf, TOKEN_TTL_SECONDS } from '../n
 
 // Nothing of Keyturn's is loaded, since it would count towards this server's memory.
 const { port, clients, secret = '' } = process.env;
+const accessTokenFormat = process.env.format === 'opaque' ? 'opaque' : 'jwt';
 const alg = process.env.algorithm === 'RS256' ? 'RS256' : 'ES256';
 const { audience, scope } = APIS[alg];
 const { privateKey } =
@@ -29,11 +30,12 @@ const provider = new Provider(ISSUER, {
   features: {
     devInteractions: { enabled: false },
     clientCredentials: { enabled: true },
+    introspection: { enabled: accessTokenFormat === 'opaque', allowedPolicy: () => true },
     resourceIndicators: {
       enabled: true,
       getResourceServerInfo(_, resource) {
         if (resource !== audience) throw new errors.InvalidTarget();
-        return { audience, scope, accessTokenFormat: 'jwt', jwt: { sign: { alg } } };
+        return { audience, scope, accessTokenFormat, jwt: { sign: { alg } } };
       },
     },
   },

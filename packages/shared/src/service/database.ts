@@ -1,10 +1,10 @@
 import pg from 'pg';
 import { DatabaseUnavailableError } from './database-errors.js';
-import { withHeartbeat } from './heartbeat.js';
 import { Connector } from './libpq/connector.js';
 import { createPool } from './libpq/pool.js';
 import { type Outage, type Precondition, Primary, type ServerState } from './primary.js';
-import type { Queryable } from './queryable.js';
+import type { Queryable, Transaction } from './queryable.js';
+import { runTransaction } from './transaction.js';
 
 export { DatabaseUnavailableError, UntrustedDatabaseError } from './database-errors.js';
 export type { Precondition } from './primary.js';
@@ -68,11 +68,14 @@ export class Database implements Queryable {
     this.#timeoutMs = timeoutMs;
     this.#connector = new Connector(url);
     const connectMs = timeoutMs || DEFAULT_TIMEOUT_MS;
-    this.#pool = createPool(() => this.#connector.connect({ timeoutMs: connectMs, queryTimeoutMs: timeoutMs }), {
-      max: maxConnections,
-      connectionTimeoutMillis: connectMs,
-      maxLifetimeSeconds: lifetimeSeconds,
-    });
+    this.#pool = createPool(
+      () => this.#connector.connect({ timeoutMs: connectMs, queryTimeoutMs: timeoutMs, pipeline: true }),
+      {
+        max: maxConnections,
+        connectionTimeoutMillis: connectMs,
+        maxLifetimeSeconds: lifetimeSeconds,
+      },
+    );
   }
 
   get usage(): { open: number; idle: number; waiting: number } {
@@ -111,13 +114,20 @@ export class Database implements Queryable {
   query<Row extends pg.QueryResultRow>(sql: string, values?: unknown[]): Promise<Row[]> {
     return this.#withConnection(async (connection) => {
       if (this.#isWatch && values === undefined) return connection.checked<Row>(sql);
-      if (connection.isCheckDue) await connection.checked('');
-      return connection.query<Row>(sql, values);
+      if (!connection.isCheckDue) return connection.query<Row>(sql, values);
+      const checked = connection.checked('');
+      // A read can travel with the check, as long as its rows wait for it.
+      const rows = sql.startsWith('select')
+        ? connection.query<Row>(sql, values)
+        : checked.then(() => connection.query<Row>(sql, values));
+      rows.catch(() => {});
+      await checked;
+      return rows;
     });
   }
 
   /** Commits when `work` returns, and rolls back when it throws. */
-  transaction<T>(work: (transaction: Queryable) => Promise<T>): Promise<T> {
+  transaction<T>(work: (transaction: Transaction) => Promise<T>): Promise<T> {
     return this.#within('begin isolation level read committed', this.#timeoutMs ? SILENCE_MS : LONG_SILENCE_MS, work);
   }
 
@@ -130,17 +140,17 @@ export class Database implements Queryable {
     return this.#pool.end();
   }
 
-  #within<T>(begin: string, silenceMs: number, work: (transaction: Queryable) => Promise<T>): Promise<T> {
+  #within<T>(begin: string, silenceMs: number, work: (transaction: Transaction) => Promise<T>): Promise<T> {
     return this.#withConnection(async (connection) => {
       try {
         // The server times statements too. Otherwise each that a frozen process has waiting for a lock would get it in
         // turn, and keep it for the whole silence.
-        await connection.checked(
+        const begun = connection.checked(
           `${begin}; set local idle_in_transaction_session_timeout = ${silenceMs}; set local statement_timeout = ${this.#timeoutMs}`,
         );
-        const result = await withHeartbeat(connection, work);
-        await connection.query('commit');
-        return result;
+        return await runTransaction(connection, begun, work).catch((error: unknown) =>
+          begun.then(() => Promise.reject(error)),
+        );
       } catch (error) {
         if (!(error instanceof DatabaseUnavailableError)) await connection.query('rollback');
         throw error;

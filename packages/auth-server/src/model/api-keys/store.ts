@@ -1,5 +1,6 @@
 import type { Queryable } from '@keyturn/shared/service';
 import type { Pagination } from '../../platform/database/pagination.js';
+import { holdUsersOf, type User } from '../users/store.js';
 
 export type ApiKey = {
   id: string;
@@ -19,12 +20,27 @@ export type ApiKey = {
 
 export type ApiKeyWithOwner = ApiKey & { username: string | null };
 
-const SELECT = `select id, hash, api, user_id as "userId", client_id as "clientId", scopes, description, state, handle,
-  created_at as "createdAt", last_used_at as "lastUsedAt", expires_at as "expiresAt",
-  (select definition ->> 'username' from users where users.id = user_id) as username from api_keys`;
+const COLUMNS = `id, hash, api, user_id as "userId", client_id as "clientId", scopes, description, state, handle,
+  created_at as "createdAt", last_used_at as "lastUsedAt", expires_at as "expiresAt"`;
+
+const SELECT = `select ${COLUMNS}, (select definition ->> 'username' from users where users.id = user_id) as username from api_keys`;
 
 export async function findApiKey(db: Queryable, id: string): Promise<ApiKeyWithOwner | undefined> {
   return (await db.query<ApiKeyWithOwner>(`${SELECT} where id = $1`, [id]))[0];
+}
+
+/** Holds its user, if it has one, and then locks the key, in one round trip. */
+export async function lockApiKeyByHash(
+  tx: Queryable,
+  id: string,
+  hash: string,
+): Promise<{ key: ApiKey | undefined; user: User | undefined }> {
+  const match = 'where id = $1 and hash = $2';
+  const [[user], [key]] = await Promise.all([
+    holdUsersOf(tx, `select user_id from api_keys ${match}`, [id, hash]),
+    tx.query<ApiKey>(`select ${COLUMNS} from api_keys ${match} for update`, [id, hash]),
+  ]);
+  return { key, user };
 }
 
 /** Take it after its user. */

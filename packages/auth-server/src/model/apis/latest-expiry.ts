@@ -24,9 +24,10 @@ export function latestExpiryOf(change: Change, api: ApiDefinition): LatestExpiry
 /** Until when tokens may be in use that were issued before replicas learn of `change`. Issuing writes nothing down. */
 export async function latestExpiries(change: Change): Promise<LatestExpiry[]> {
   const own = latestExpiryOf(change, builtInApi(change.policy.issuer));
+  const [apis, former] = await Promise.all([allApis(change.tx), formerApis(change.tx, change.now)]);
   return [
     { ...own, scopes: [...own.scopes, ...IDENTITY_SCOPES, ...MEMBERSHIP_SCOPES] },
-    ...(await allApis(change.tx)).map((api) => latestExpiryOf(change, api.definition)),
-    ...(await formerApis(change.tx, change.now)),
+    ...apis.map((api) => latestExpiryOf(change, api.definition)),
+    ...former,
   ];
 }

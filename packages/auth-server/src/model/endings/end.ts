@@ -9,11 +9,11 @@ import { newHandle } from '../../platform/secrets/random.js';
 import type { ApiKey } from '../api-keys/store.js';
 import { latestExpiries, latestExpiryOf } from '../apis/latest-expiry.js';
 import { mayBeIdentityScope } from '../apis/scopes.js';
-import { type ApiHandles, type ApiRecord, findApi, formerApis } from '../apis/store.js';
+import { type ApiHandles, type ApiRecord, findApi, formerApis, type LatestExpiry } from '../apis/store.js';
 import { ownScopes } from '../clients/scopes.js';
 import { type ClientRecord, lockClients } from '../clients/store.js';
 import { endGrantsOfUsers, endGrantsWithoutConsent, expiriesOfGrant, type Grant } from '../grants/store.js';
-import { addRevocation, addRevocations } from '../revocations/store.js';
+import { addRevocation, addRevocations, type Revocation } from '../revocations/store.js';
 import { deleteSessionsOfUsers } from '../sessions/store.js';
 import { deleteLinks } from '../users/links.js';
 import { putUsers, type User } from '../users/store.js';
@@ -100,11 +100,14 @@ export async function endForApiKey(change: Change, key: ApiKey, reason: string):
   await addRevocation(change, { kind: 'api_key', id: key.handle, subject: key.id, reason }, expiries);
 }
 
-export async function endForGrant(change: Change, grant: Grant, subject: string, reason: string): Promise<void> {
-  const audiences = [...grant.audiences, ...(grant.scopes.some(mayBeIdentityScope) ? [change.policy.issuer] : [])];
-  const possible = (await latestExpiries(change)).filter(({ audience }) => audiences.includes(audience));
-  await addRevocation(change, { kind: 'grant', id: grant.id, subject, reason }, [
-    ...possible,
-    ...expiriesOfGrant(grant),
-  ]);
+type EndedGrant = Pick<Revocation, 'subject' | 'reason' | 'actor'> & { grant: Grant };
+
+/** `latest` are the change's `latestExpiries`. */
+export function endForGrants(change: Change, endings: EndedGrant[], latest: LatestExpiry[]): Promise<void> {
+  const revocations = endings.map(({ grant, ...ending }) => {
+    const audiences = [...grant.audiences, ...(grant.scopes.some(mayBeIdentityScope) ? [change.policy.issuer] : [])];
+    const possible = latest.filter(({ audience }) => audiences.includes(audience));
+    return { ...ending, kind: 'grant', id: grant.id, expiries: [...possible, ...expiriesOfGrant(grant)] };
+  });
+  return addRevocations(change, revocations);
 }

@@ -4,6 +4,7 @@ import type { Change } from '../../platform/changes/change.js';
 import { DAY, SECOND } from '../../platform/time.js';
 import type { AudienceExpiry } from '../revocations/store.js';
 import type { Authentication } from '../sessions/authentication.js';
+import { holdUsersOf, type User } from '../users/store.js';
 
 /** What one sign-in of one user gave to one client. */
 export type Grant = {
@@ -51,16 +52,60 @@ export async function findGrantByRefreshHash(db: Queryable, hash: string): Promi
 }
 
 /** The grants that have not ended, and of which a token may still be good. */
-export async function liveGrantsOfUser(db: Queryable, userId: string, now: number): Promise<Grant[]> {
+export function liveGrantsOfUser(db: Queryable, userId: string, now: number): Promise<Grant[]> {
+  return liveGrants(db, [userId], undefined, now);
+}
+
+/** The same of several users. With `sessionIds`, only those that came from these sessions. */
+export async function liveGrants(
+  db: Queryable,
+  userIds: string[],
+  sessionIds: string[] | undefined,
+  now: number,
+): Promise<Grant[]> {
   const kept = await db.query<Grant>(
-    `select ${COLUMNS} from grants where user_id = $1 and ended_at is null and expires_at > $2`,
-    [userId, new Date(now)],
+    `select ${COLUMNS} from grants
+     where user_id = any ($1) and ($2::text[] is null or session_id = any ($2)) and ended_at is null and expires_at > $3`,
+    [userIds, sessionIds, new Date(now)],
   );
   return kept.filter((grant) => lastUse(grant) > now);
 }
 
 export async function lockGrant(tx: Queryable, id: string): Promise<Grant | undefined> {
   return (await tx.query<Grant>(`select ${COLUMNS} from grants where id = $1 for update`, [id]))[0];
+}
+
+export type HeldGrant = { user: User; grant: Grant };
+
+/**
+ * Holds the users and then locks their grants, in one round trip. Yields them by refresh hash. Of several it leaves out
+ * those that it would have to wait for, so that it holds up no other, and cannot deadlock.
+ */
+export async function lockGrantsByRefreshHash(tx: Queryable, hashes: string[]): Promise<Map<string | null, HeldGrant>> {
+  const match = 'from grants where refresh_hash = any ($1)';
+  const ifLocked = hashes.length > 1 ? 'skip locked' : '';
+  const [users, grants] = await Promise.all([
+    holdUsersOf(tx, `select user_id ${match}`, [hashes], ifLocked),
+    tx.query<Grant>(`select ${COLUMNS} ${match} for update ${ifLocked}`, [hashes]),
+  ]);
+  const held = new Map<string | null, HeldGrant>();
+  for (const grant of grants) {
+    const user = users.find(({ id }) => id === grant.userId);
+    if (user) held.set(grant.refreshHash, { user, grant });
+  }
+  return held;
+}
+
+/** Returns those that had not ended yet. */
+export function markGrantsEnded(
+  { tx, now }: Change,
+  reasons: Record<string, string>,
+): Promise<(Grant & { username: string })[]> {
+  return tx.query(
+    `update grants set ended_at = $3, end_reason = $2::jsonb ->> id where id = any ($1) and ended_at is null
+     returning ${COLUMNS}, (select definition ->> 'username' from users where users.id = user_id) as username`,
+    [Object.keys(reasons), reasons, new Date(now)],
+  );
 }
 
 /** Says whether the client still exists, and still has `clientHandle` if that is given. */
@@ -91,23 +136,26 @@ export async function insertGrant(tx: Queryable, grant: Grant, clientHandle: str
   return rows.length > 0;
 }
 
-export async function updateGrant(tx: Queryable, grant: Grant): Promise<void> {
+/** What a refresh changes. */
+export async function saveRefreshes(tx: Queryable, grants: Grant[]): Promise<void> {
+  if (grants.length === 0) return;
+  const rows = grants.map((grant) => ({
+    id: grant.id,
+    reach: grant.expiries,
+    generation: grant.generation,
+    rotations: grant.rotations,
+    refresh_expires_at: grant.refreshExpiresAt,
+    expires_at: keptUntil(grant),
+    confirmation: grant.confirmation,
+    unanswered: grant.unanswered,
+    refreshed_at: grant.refreshedAt,
+  }));
   await tx.query(
-    `update grants set reach = $2, generation = $3, rotations = $4, refresh_expires_at = $5, ended_at = $6,
-       end_reason = $7, expires_at = $8, confirmation = $9, unanswered = $10, refreshed_at = $11 where id = $1`,
-    [
-      grant.id,
-      grant.expiries,
-      grant.generation,
-      grant.rotations,
-      grant.refreshExpiresAt,
-      grant.endedAt,
-      grant.endReason,
-      keptUntil(grant),
-      grant.confirmation,
-      grant.unanswered,
-      grant.refreshedAt,
-    ],
+    `update grants set (reach, generation, rotations, refresh_expires_at, expires_at, confirmation, unanswered, refreshed_at) = (
+       select reach, generation, rotations, refresh_expires_at, expires_at, confirmation, unanswered, refreshed_at
+       from jsonb_populate_record(null::grants, $2::jsonb -> grants.id))
+     where id = any ($1)`,
+    [rows.map(({ id }) => id), Object.fromEntries(rows.map((row) => [row.id, row]))],
   );
 }
 

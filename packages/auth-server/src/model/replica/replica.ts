@@ -214,20 +214,21 @@ export class Replica {
 
   /** Returns the step that applies what it read, so that no request sees half a change; or a rewind to repair first. */
   async #readChanges(snapshot: Queryable): Promise<(() => void) | Rewind> {
-    const head = await readHead(snapshot);
+    const [head, recent] = await Promise.all([readHead(snapshot), cursorsFrom(snapshot, this.cursor.seq)]);
     checkDataKey(head, this.#installation.vault);
-    const recent = await cursorsFrom(snapshot, this.cursor.seq);
     // Otherwise this is the first read, the replica is far behind, or the database has lost changes.
     const continues = recent[0]?.tag === this.cursor.tag;
     const cursors = continues ? recent : await cursorsFrom(snapshot, 0);
 
     const revocations = continues ? this.revocations : new RevocationList();
-    const added = await revocationsAfter(snapshot, revocations.position, this.revocationClock());
+    const [added, ended] = await Promise.all([
+      revocationsAfter(snapshot, revocations.position, this.revocationClock()),
+      endingsAfter(snapshot, continues ? this.cursor.seq : -1),
+    ]);
     const catalogChanged = !continues || head.catalogSeq > this.cursor.seq;
     const applyCatalog = catalogChanged ? await this.#readCatalog(snapshot, continues) : undefined;
     const rewind = continues || this.cursor.seq < 0 ? undefined : await this.#findRewind(snapshot, cursors);
     if (rewind) return rewind;
-    const ended = await endingsAfter(snapshot, continues ? this.cursor.seq : -1);
 
     return () => {
       applyCatalog?.();

@@ -1,7 +1,7 @@
 import type { FeedRevocation } from '@keyturn/shared';
 import type { Queryable } from '@keyturn/shared/service';
 import { recordChanges } from '../../platform/audit/store.js';
-import type { Change } from '../../platform/changes/change.js';
+import type { Actor, Change } from '../../platform/changes/change.js';
 
 export type Revocation = {
   kind: string;
@@ -11,6 +11,8 @@ export type Revocation = {
   subject: string;
   /** Completes "Revoked because ...". */
   reason: string;
+  /** If not the change's. */
+  actor?: Actor | undefined;
 };
 
 /** Where tokens may be in use, and until when. No audience means every API. */
@@ -30,33 +32,41 @@ export async function addRevocations(
   revocations: (Revocation & { expiries: AudienceExpiry[] })[],
 ): Promise<void> {
   if (revocations.length === 0) return;
-  const given = revocations.flatMap(({ kind, id, reason, expiries }) =>
+  const given = revocations.flatMap(({ kind, id, reason, actor: by, expiries }) =>
     expiries.length > 0
-      ? expiries.map(({ audience, expiresAt }) => ({ kind, id, reason, audience, ms: expiresAt.getTime() }))
-      : { kind, id, reason },
+      ? expiries.map(({ audience, expiresAt }) => ({
+          kind,
+          id,
+          reason,
+          actor: by?.name,
+          audience,
+          ms: expiresAt.getTime(),
+        }))
+      : { kind, id, reason, actor: by?.name },
   );
-  await change.tx.query(
+  await change.tx.deferred.query(
     `with recursive given as (
-       select kind, id, reason, audience, to_timestamp(ms / 1000)
-       from jsonb_to_recordset($1) as given (kind text, id text, reason text, audience text, ms float8)
+       select kind, id, reason, actor, audience, to_timestamp(ms / 1000)
+       from jsonb_to_recordset($1) as given (kind text, id text, reason text, actor text, audience text, ms float8)
      ), rules as materialized (
        select distinct rule ->> 'from' as source, rule ->> 'to' as target
        from clients, jsonb_array_elements(definition -> 'token_exchange') as rule where definition ? 'token_exchange'
-     ), reach (kind, id, reason, audience, expires_at) as (
+     ), reach (kind, id, reason, actor, audience, expires_at) as (
        select * from given
-       union select kind, id, reason, traded.audience, traded.expires_at
+       union select kind, id, reason, actor, traded.audience, traded.expires_at
          from given, lateral (select * from traded_tokens where handle = given.id offset 0) as traded
        -- A token that was exchanged for another may be wherever the rules lead.
-       union select kind, id, reason, target, expires_at from reach join rules on source = audience
+       union select kind, id, reason, actor, target, expires_at from reach join rules on source = audience
      )
      insert into revocations (kind, id, audience, reason, actor, revoked_at, expires_at)
-     select kind, id, audience, reason, $2, $3, max(expires_at) from reach where expires_at > $3
-     group by kind, id, audience, reason`,
+     select kind, id, audience, reason, coalesce(actor, $2), $3, max(expires_at) from reach where expires_at > $3
+     group by kind, id, audience, reason, actor`,
     [JSON.stringify(given), change.actor.name, new Date(change.now)],
   );
   await recordChanges(
     change,
-    revocations.map(({ kind, id, subject, reason }) => ({
+    revocations.map(({ kind, id, subject, reason, actor }) => ({
+      actor,
       event: `${kind}.revoked`,
       subject,
       details: { id, reason },
@@ -93,4 +103,9 @@ export async function findRevocation(db: Queryable, ids: string[]): Promise<Revo
     [ids],
   );
   return records.sort((a, b) => a.position - b.position)[0];
+}
+
+export async function revokedAmong(db: Queryable, ids: string[]): Promise<Set<string>> {
+  const rows = await db.query<{ id: string }>('select id from revocations where id = any ($1)', [ids]);
+  return new Set(rows.map(({ id }) => id));
 }

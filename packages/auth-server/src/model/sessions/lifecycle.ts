@@ -2,9 +2,9 @@ import { recordEvents } from '../../platform/audit/store.js';
 import type { Installation } from '../../platform/changes/change.js';
 import { newHandle, randomText } from '../../platform/secrets/random.js';
 import { isPasskeyRemoved } from '../users/passkeys.js';
-import { findUserById, holdUser, type User } from '../users/store.js';
+import { holdUser, type User } from '../users/store.js';
 import type { Authentication } from './authentication.js';
-import { deleteSession, findSession, putSession, type Session, sessionExists } from './store.js';
+import { deleteSessions, findSessionWithUser, putSession, type Session } from './store.js';
 
 export type SignedIn = { user: User; session: Session };
 
@@ -22,11 +22,10 @@ export type SignIn = {
 };
 
 export async function resumeSession({ db, vault, clock }: Installation, cookie: string): Promise<SignedIn | undefined> {
-  const session = await findSession(db, vault.hash('session', cookie), clock());
-  const user = session && (await findUserById(db, session.userId));
-  if (session === undefined || user === undefined || user.disabled) return undefined;
-  // A sign-out between the two reads would otherwise lend the user's new handle to the session that it ended.
-  return (await sessionExists(db, session.id)) ? { user, session } : undefined;
+  const found = await findSessionWithUser(db, vault.hash('session', cookie), clock());
+  if (found === undefined || found.user.disabled) return undefined;
+  const { user, ...session } = found;
+  return { user, session };
 }
 
 /**
@@ -38,7 +37,7 @@ export function openSession({ db, vault, clock }: Installation, signIn: SignIn):
   return db.transaction(async (tx) => {
     if ((await holdUser(tx, user.id))?.handle !== user.handle) return undefined;
     if (await isPasskeyRemoved(tx, authentication.passkey)) return undefined;
-    if (previous && previous.userId !== user.id) await deleteSession(tx, clock(), previous.userId, previous.id);
+    if (previous && previous.userId !== user.id) await deleteSessions(tx, clock(), [previous]);
     const cookie = randomText(32);
     const session: Session = {
       id: previous?.userId === user.id ? previous.id : newHandle(),
@@ -48,10 +47,10 @@ export function openSession({ db, vault, clock }: Installation, signIn: SignIn):
       userAgent: signIn.userAgent.slice(0, 300),
       expiresAt: new Date(authentication.at + signIn.ttlMs),
     };
-    await putSession(tx, session, vault.hash('session', cookie));
+    await putSession(tx.deferred, session, vault.hash('session', cookie));
     const subject = user.definition.username;
     const event = signIn.complete ? 'sign_in.succeeded' : 'sign_in.second_factor_pending';
-    await recordEvents(tx, [
+    await recordEvents(tx.deferred, [
       {
         at: new Date(clock()),
         event,

@@ -1,4 +1,5 @@
 import type { Queryable } from '@keyturn/shared/service';
+import { findWithUser, type User } from '../users/store.js';
 import { endAppSignIns } from './app-sign-ins.js';
 import type { Authentication } from './authentication.js';
 
@@ -15,10 +16,13 @@ export type Session = {
 
 const SELECT = `select id, user_id as "userId", authentication, address, user_agent as "userAgent", expires_at as "expiresAt" from sessions`;
 
-export async function findSession(db: Queryable, cookieHash: string, now: number): Promise<Session | undefined> {
-  return (
-    await db.query<Session>(`${SELECT} where cookie_hash = $1 and expires_at > $2`, [cookieHash, new Date(now)])
-  )[0];
+/** In one statement. A sign-out between two would lend the user's new handle to the session that it ended. */
+export function findSessionWithUser(
+  db: Queryable,
+  cookieHash: string,
+  now: number,
+): Promise<(Session & { user: User }) | undefined> {
+  return findWithUser<Session>(db, `${SELECT} where cookie_hash = $1 and expires_at > $2`, [cookieHash, new Date(now)]);
 }
 
 export async function findSessionById(db: Queryable, id: string, now: number): Promise<Session | undefined> {
@@ -27,11 +31,6 @@ export async function findSessionById(db: Queryable, id: string, now: number): P
 
 export async function sessionExists(db: Queryable, id: string): Promise<boolean> {
   return (await db.query('select from sessions where id = $1', [id])).length > 0;
-}
-
-/** Like `sessionExists`, and whoever ends the session then waits for the transaction. Hold its user first. */
-export async function holdSession(tx: Queryable, id: string): Promise<boolean> {
-  return (await tx.query('select from sessions where id = $1 for key share', [id])).length > 0;
 }
 
 export function sessionsOfUser(db: Queryable, userId: string, now: number): Promise<Session[]> {
@@ -58,10 +57,24 @@ export async function putSession(tx: Queryable, session: Session, cookieHash: st
   );
 }
 
-/** Its apps are told, even if the session itself has expired and is gone. Says whether anything was left of it. */
-export async function deleteSession(tx: Queryable, now: number, userId: string, id: string): Promise<boolean> {
-  const sessions = await tx.query('delete from sessions where user_id = $1 and id = $2 returning true', [userId, id]);
-  return sessions.length + (await endAppSignIns(tx, now, { user_id: [userId], session_id: [id] })) > 0;
+export type SessionOfUser = { userId: string; id: string };
+
+/** Their apps are told, even if a session itself has expired and is gone. Returns the ids of those of which anything was left. */
+export async function deleteSessions(tx: Queryable, now: number, sessions: SessionOfUser[]): Promise<Set<string>> {
+  const given = 'unnest($1::text[], $2::text[]) as given (user_id, id)';
+  const values = [sessions.map(({ userId }) => userId), sessions.map(({ id }) => id)];
+  const [deleted, atApps] = await Promise.all([
+    tx.query<{ id: string }>(
+      `delete from sessions using ${given} where sessions.id = any ($2) and (sessions.id, sessions.user_id) = (given.id, given.user_id) returning sessions.id`,
+      values,
+    ),
+    tx.query<{ id: string }>(
+      `select given.id from app_sign_ins, ${given} where session_id = any ($2) and (session_id, app_sign_ins.user_id) = (given.id, given.user_id)`,
+      values,
+    ),
+  ]);
+  await endAppSignIns(tx, now, { session_id: atApps.map(({ id }) => id) });
+  return new Set([...deleted, ...atApps].map(({ id }) => id));
 }
 
 /** Here or at an app. */

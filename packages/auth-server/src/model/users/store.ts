@@ -92,6 +92,19 @@ export async function findUserById(db: Queryable, id: string): Promise<User | un
   return (await db.query<User>(`${SELECT} where id = $1`, [id]))[0];
 }
 
+/** `row` selects one row with a `userId`. It is returned with its user, both as of one moment. */
+export async function findWithUser<Row>(
+  db: Queryable,
+  row: string,
+  values: unknown[],
+): Promise<(Row & { user: User }) | undefined> {
+  const [found] = await db.query<Row & { user: Omit<User, 'createdAt'> & { createdAt: string } }>(
+    `select given.*, row_to_json(found) as user from (${row}) as given, lateral (${SELECT} where id = given."userId") as found`,
+    values,
+  );
+  return found && { ...found, user: { ...found.user, createdAt: new Date(found.user.createdAt) } };
+}
+
 /**
  * Reads the user, and keeps them from changing until the transaction ends. Whatever the transaction issues is then
  * seen by a change that ends the user's tokens. Take it before any of the user's grants.
@@ -103,6 +116,16 @@ export async function holdUser(tx: Queryable, id: string): Promise<User | undefi
   return (await tx.query<User>(`${SELECT} where id = $1 for no key update`, [id]))[0];
 }
 
+/** `idsSql` selects the users' ids, so that they need not be read first. */
+export function holdUsersOf(
+  tx: Queryable,
+  idsSql: string,
+  values: unknown[],
+  ifLocked: 'skip locked' | '' = '',
+): Promise<User[]> {
+  return tx.query<User>(`${SELECT} where id = any (array(${idsSql})) for no key update ${ifLocked}`, values);
+}
+
 /** Waits for all that `holdUser` lets finish. */
 export async function lockUser(tx: Queryable, username: string): Promise<User | undefined> {
   return (await tx.query<User>(`${SELECT} where username_key = $1 for update`, [usernameKey(username)]))[0];
@@ -112,8 +135,11 @@ export async function lockUserById(tx: Queryable, id: string): Promise<User | un
   return (await tx.query<User>(`${SELECT} where id = $1 for update`, [id]))[0];
 }
 
-export async function lockUsersById(tx: Queryable, ids: string[]): Promise<void> {
-  if (ids.length > 0) await tx.query('select from users where id = any ($1) for update', [ids]);
+/** Returns their user names, by id. */
+export async function lockUsersById(tx: Queryable, ids: string[]): Promise<Map<string, string>> {
+  const sql = `select id, definition ->> 'username' as name from users where id = any ($1) for update`;
+  const rows = ids.length > 0 ? await tx.query<{ id: string; name: string }>(sql, [ids]) : [];
+  return new Map(rows.map(({ id, name }) => [id, name]));
 }
 
 export function listUsers(db: Queryable, { after = '', limit }: Pagination): Promise<User[]> {

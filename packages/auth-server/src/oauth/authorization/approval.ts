@@ -2,9 +2,7 @@ import type { Queryable } from '@keyturn/shared/service';
 import type { Client } from '../../model/clients/catalog.js';
 import { type Authentication, isMultiFactor, type NeedsSecondFactor } from '../../model/sessions/authentication.js';
 import type { SignedIn } from '../../model/sessions/lifecycle.js';
-import { holdSession } from '../../model/sessions/store.js';
-import { isPasskeyRemoved } from '../../model/users/passkeys.js';
-import { holdUser, type User } from '../../model/users/store.js';
+import { holdUsersOf, type User } from '../../model/users/store.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
 import type { RequestedConsent } from '../access/consent.js';
 
@@ -34,17 +32,27 @@ export function newApproval(
   };
 }
 
-/** Holds the user for the transaction, unless something since the approval has ended or outdated their sign-in. */
+/**
+ * Holds the user and their session for the transaction, unless something since the approval has ended or outdated their
+ * sign-in. `approvalSql` yields the approval from `$1`, so that all of this takes one round trip.
+ */
 export async function holdApprover(
   tx: Queryable,
-  approval: Approval,
+  approvalSql: string,
+  value: unknown,
   needsSecondFactor: NeedsSecondFactor,
 ): Promise<User | undefined> {
-  const user = await holdUser(tx, approval.userId);
-  if (user?.handle !== approval.userHandle) return undefined;
-  if (needsSecondFactor(user) && !isMultiFactor(approval.authentication)) return undefined;
-  if (await isPasskeyRemoved(tx, approval.authentication.passkey)) return undefined;
-  return (await holdSession(tx, approval.sessionId)) ? user : undefined;
+  const [[user], [held]] = await Promise.all([
+    holdUsersOf(tx, `select (${approvalSql}) ->> 'userId'`, [value]),
+    tx.query<{ approval: Approval }>(
+      `select approval from (select (${approvalSql}) as approval offset 0) as given join sessions on sessions.id = approval ->> 'sessionId'
+       where approval #> '{authentication,passkey}' is null or exists (select from passkeys where id = approval #>> '{authentication,passkey}')
+       for key share of sessions`,
+      [value],
+    ),
+  ]);
+  if (held === undefined || user?.handle !== held.approval.userHandle) return undefined;
+  return needsSecondFactor(user) && !isMultiFactor(held.approval.authentication) ? undefined : user;
 }
 
 export function approvalEnded(): OAuthError {

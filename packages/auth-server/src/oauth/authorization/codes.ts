@@ -1,8 +1,11 @@
 import type { Queryable } from '@keyturn/shared/service';
+import type { NeedsSecondFactor } from '../../model/sessions/authentication.js';
+import type { User } from '../../model/users/store.js';
 import type { Installation } from '../../platform/changes/change.js';
 import { randomText } from '../../platform/secrets/random.js';
+import type { Vault } from '../../platform/secrets/vault.js';
 import { MINUTE } from '../../platform/time.js';
-import type { Approval } from './approval.js';
+import { type Approval, holdApprover } from './approval.js';
 import type { AuthorizationRequest } from './request.js';
 
 const CODE_TTL_MS = 2 * MINUTE;
@@ -12,7 +15,7 @@ type CodeRequest = Pick<
   'redirectUri' | 'redirectUriGiven' | 'codeChallenge' | 'nonce' | 'dpopJkt' | 'pushed'
 >;
 
-export type AuthorizationCode = {
+type AuthorizationCode = {
   hash: string;
   clientId: string;
   request: CodeRequest;
@@ -25,35 +28,48 @@ export type AuthorizationCode = {
 const SELECT = `select hash, client_id as "clientId", request, approval, grant_id as "grantId", expires_at as "expiresAt"
   from authorization_codes where hash = $1`;
 
+/** With `ifConsented`, it yields nothing unless the user has consented to these scopes before. */
 export async function issueCode(
   { db, vault, clock }: Installation,
   request: AuthorizationRequest,
   approval: Approval,
-): Promise<string> {
+  ifConsented: boolean,
+): Promise<string | undefined> {
   const code = randomText(32);
   const { clientId, redirectUri, redirectUriGiven, codeChallenge, nonce, dpopJkt, pushed } = request;
   const kept: CodeRequest = { redirectUri, redirectUriGiven, codeChallenge, nonce, dpopJkt, pushed };
-  await db.query(
-    'insert into authorization_codes (hash, client_id, user_id, request, approval, expires_at) values ($1, $2, $3, $4, $5, $6)',
+  const rows = await db.query(
+    `insert into authorization_codes (hash, client_id, user_id, request, approval, expires_at) select $1, $2, $3, $4, $5, $6
+     where not $7 or exists (select from consents where client_id = $2 and user_id = $3 and scopes @> $8) returning true`,
     [
-      vault.hash('authorization code', code),
+      codeHash(vault, code),
       clientId,
       approval.userId,
       kept,
       approval,
       new Date(clock() + CODE_TTL_MS),
+      ifConsented,
+      approval.scopes,
     ],
   );
-  return code;
+  return rows.length > 0 ? code : undefined;
 }
 
-export async function findCode({ db, vault }: Installation, code: string): Promise<AuthorizationCode | undefined> {
-  return (await db.query<AuthorizationCode>(SELECT, [vault.hash('authorization code', code)]))[0];
+/** Of several requests that redeem one code, each sees what the one before it did. `user` is as by `holdApprover`. */
+export async function lockCode(
+  tx: Queryable,
+  hash: string,
+  needsSecondFactor: NeedsSecondFactor,
+): Promise<{ code: AuthorizationCode | undefined; user: User | undefined }> {
+  const [user, [code]] = await Promise.all([
+    holdApprover(tx, 'select approval from authorization_codes where hash = $1', hash, needsSecondFactor),
+    tx.query<AuthorizationCode>(`${SELECT} for update`, [hash]),
+  ]);
+  return { code, user };
 }
 
-/** Of several requests that redeem one code, each sees what the one before it did. */
-export async function lockCode(tx: Queryable, hash: string): Promise<AuthorizationCode | undefined> {
-  return (await tx.query<AuthorizationCode>(`${SELECT} for update`, [hash]))[0];
+export function codeHash(vault: Vault, code: string): string {
+  return vault.hash('authorization code', code);
 }
 
 export async function spendCode(tx: Queryable, hash: string, grantId: string): Promise<void> {

@@ -1,6 +1,6 @@
 import type { Queryable } from '@keyturn/shared/service';
 import { liveGrantsOfUser } from '../../model/grants/store.js';
-import { endGrant } from '../../model/manage/sign-ins.js';
+import { endGrants } from '../../model/manage/sign-ins.js';
 import { endAppSignIns } from '../../model/sessions/app-sign-ins.js';
 import { lockUserById, type User } from '../../model/users/store.js';
 import { recordChange, recordEvents } from '../../platform/audit/store.js';
@@ -9,15 +9,6 @@ import { deleteCodes } from './codes.js';
 import { denyApprovedDeviceCodes } from './device-codes.js';
 
 export type AppAccess = { clientId: string; scopes: string[] };
-
-export async function hasConsent(db: Queryable, userId: string, { clientId, scopes }: AppAccess): Promise<boolean> {
-  const rows = await db.query('select from consents where user_id = $1 and client_id = $2 and scopes @> $3', [
-    userId,
-    clientId,
-    scopes,
-  ]);
-  return rows.length > 0;
-}
 
 export function saveConsent(
   { db, clock }: Installation,
@@ -62,7 +53,10 @@ export async function endAppAccess(change: Change, userId: string, clientId: str
   await deleteCodes(change.tx, userId, clientId);
   await denyApprovedDeviceCodes(change.tx, userId, clientId);
   const grants = (await liveGrantsOfUser(change.tx, userId, change.now)).filter((grant) => grant.clientId === clientId);
-  for (const grant of grants) await endGrant(change, grant.id, "the user ended the app's access");
+  await endGrants(
+    change,
+    grants.map(({ id }) => ({ id, reason: "the user ended the app's access" })),
+  );
   await endAppSignIns(change.tx, change.now, { user_id: [userId], client_id: [clientId] });
   if (consents.length > 0)
     await recordChange(change, 'consent.withdrawn', user.definition.username, { client_id: clientId });

@@ -1,16 +1,18 @@
 import { readApiKey } from '@keyturn/shared';
+import type { Transaction } from '@keyturn/shared/service';
 import type { RecheckUser } from '../../identity/recheck.js';
 import { apiKeyCheckKey, hashApiKey } from '../../model/api-keys/material.js';
-import { findApiKey, lockApiKey, noteApiKeyUse } from '../../model/api-keys/store.js';
+import { lockApiKeyByHash, noteApiKeyUse } from '../../model/api-keys/store.js';
 import type { Replica } from '../../model/replica/replica.js';
-import { holdUser } from '../../model/users/store.js';
+import type { User } from '../../model/users/store.js';
 import type { FailureLog } from '../../platform/audit/failure-log.js';
 import type { Installation } from '../../platform/changes/change.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
-import { sameSecret } from '../../platform/secrets/vault.js';
 import { toSeconds } from '../../platform/time.js';
 import { apiAllowsScope } from '../access/resolve.js';
 import { apiAsRecipient, type CredentialExchange, noteGrantlessToken } from './exchange.js';
+
+type Traded = Awaited<ReturnType<CredentialExchange>>;
 
 type Dependencies = { installation: Installation; replica: Replica; recheckUser: RecheckUser; failures: FailureLog };
 
@@ -28,16 +30,13 @@ export function apiKeyExchange({
       failures.note({ event: 'api_key.authentication_failed', subject: id, ...source, reason });
       return new OAuthError('invalid_grant', 'The API key is wrong, has expired or was revoked.');
     };
-    const found = id === undefined ? undefined : await findApiKey(db, id);
-    if (found?.api !== api.definition.name || !sameSecret(found.hash, hashApiKey(vault, presented)))
-      throw refusal('unknown key');
-    if (found.userId !== null && found.state === 'active' && !(await recheckUser(found.userId)))
-      throw refusal('its owner is gone');
+    if (id === undefined) throw refusal('unknown key');
 
-    return db.transaction(async (tx) => {
-      const user = found.userId === null ? undefined : await holdUser(tx, found.userId);
-      const key = await lockApiKey(tx, found.id);
-      if (key?.state !== 'active') throw refusal(`${key?.state ?? 'deleted'} key`);
+    async function trade(tx: Transaction, id: string, isRechecked: boolean): Promise<Traded | { toRecheck: User }> {
+      const { key, user } = await lockApiKeyByHash(tx, id, hashApiKey(vault, presented));
+      if (key?.api !== api.definition.name) throw refusal('unknown key');
+      if (key.state !== 'active') throw refusal(`${key.state} key`);
+      if (user?.outside && !isRechecked) return { toRecheck: user };
       const notAfter = key.expiresAt === null ? undefined : toSeconds(key.expiresAt.getTime());
       if (notAfter !== undefined && notAfter <= toSeconds(now)) throw refusal('expired key');
 
@@ -49,9 +48,16 @@ export function apiKeyExchange({
       if (scopes.length === 0) throw refusal('its owner has lost its scopes');
 
       const issuance = { access: { api, scopes }, onBehalf: user && { user }, dependsOn: [key.handle], notAfter };
-      await noteGrantlessToken(tx, issuance, now);
-      await noteApiKeyUse(tx, key.id, now);
+      await noteGrantlessToken(tx.deferred, issuance, now);
+      await noteApiKeyUse(tx.deferred, key.id, now);
       return { holder: client ?? apiAsRecipient(api), issuance };
-    });
+    }
+
+    for (let isRechecked = false; ; isRechecked = true) {
+      const result = await db.transaction((tx) => trade(tx, id, isRechecked));
+      if ('holder' in result) return result;
+      // No lock is held while their provider is asked.
+      if (!(await recheckUser(result.toRecheck))) throw refusal('its owner is gone');
+    }
   };
 }

@@ -45,7 +45,7 @@ export function passwordExchange(
         // Browsers and scripts repeat a stored password, so this must not pass for a recent sign-in.
         claims: { ...authenticationClaims({ at: now, methods: ['pwd'] }), auth_time: undefined },
       };
-      await noteGrantlessToken(tx, issuance, now);
+      await noteGrantlessToken(tx.deferred, issuance, now);
       const event = {
         at: new Date(now),
         event: 'sign_in.succeeded',
@@ -54,7 +54,7 @@ export function passwordExchange(
         address: source.address,
         details: { method: 'HTTP Basic', reported_address: source.reportedAddress },
       };
-      await recordEvents(tx, [event]);
+      await recordEvents(tx.deferred, [event]);
       return { holder: apiAsRecipient(api), issuance };
     });
   };

@@ -1,10 +1,10 @@
-import type { Queryable } from '@keyturn/shared/service';
+import type { Transaction } from '@keyturn/shared/service';
 import { endGrant } from '../../model/manage/sign-ins.js';
 import type { NeedsSecondFactor } from '../../model/sessions/authentication.js';
 import { type Installation, makeChange } from '../../platform/changes/change.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
-import { approvalEnded, holdApprover } from '../authorization/approval.js';
-import { type AuthorizationCode, findCode, lockCode, spendCode, unspendCode } from '../authorization/codes.js';
+import { approvalEnded } from '../authorization/approval.js';
+import { codeHash, lockCode, spendCode, unspendCode } from '../authorization/codes.js';
 import { checkCodeVerifier } from '../authorization/pkce.js';
 import { requestProblem } from '../authorization/request.js';
 import type { TokenResponse } from '../tokens/mint.js';
@@ -17,14 +17,13 @@ const UNKNOWN = 'The code is unknown, has expired, or belongs to another client.
 /** RFC 6749 section 4.1.3. */
 export function authorizationCodeGrant(installation: Installation, needsSecondFactor: NeedsSecondFactor): GrantType {
   async function redeem(
-    tx: Queryable,
+    tx: Transaction,
     request: GrantRequest,
-    found: AuthorizationCode,
+    hash: string,
   ): Promise<TokenResponse | { replayOf: string }> {
     const { params, now } = request;
-    const user = await holdApprover(tx, found.approval, needsSecondFactor);
-    const code = await lockCode(tx, found.hash);
-    if (code === undefined) throw new OAuthError('invalid_grant', UNKNOWN);
+    const { code, user } = await lockCode(tx, hash, needsSecondFactor);
+    if (code?.clientId !== request.client.id) throw new OAuthError('invalid_grant', UNKNOWN);
 
     const { redirectUri, redirectUriGiven, codeChallenge, nonce, dpopJkt } = code.request;
     if ((params.get('redirect_uri') ?? (redirectUriGiven ? undefined : redirectUri)) !== redirectUri) {
@@ -47,22 +46,21 @@ export function authorizationCodeGrant(installation: Installation, needsSecondFa
       grantType: 'authorization_code',
     });
     const grantId = issuance.onBehalf.grant.id;
-    await spendCode(tx, code.hash, grantId);
-    await markCodeUnanswered(tx, grantId);
+    await spendCode(tx.deferred, code.hash, grantId);
+    await markCodeUnanswered(tx.deferred, grantId);
     request.beforeAnswer(() => noteCodeAnswered(installation.db, grantId));
     return request.issue({ ...issuance, nonce });
   }
 
   async function exchange(request: GrantRequest): Promise<TokenResponse> {
-    const found = await findCode(installation, request.params.require('code'));
-    if (found?.clientId !== request.client.id) throw new OAuthError('invalid_grant', UNKNOWN);
-    const result = await installation.db.transaction((tx) => redeem(tx, request, found));
+    const hash = codeHash(installation.vault, request.params.require('code'));
+    const result = await installation.db.transaction((tx) => redeem(tx, request, hash));
     if (!('replayOf' in result)) return result;
 
     const actor = { name: `client:${request.client.id}`, address: request.address() };
     const isRetry = await makeChange(installation, actor, async (change) => {
       const wasUnanswered = await endUnansweredGrant(change, result.replayOf, request.now);
-      if (wasUnanswered) await unspendCode(change.tx, found.hash);
+      if (wasUnanswered) await unspendCode(change.tx, hash);
       // Section 4.1.2: one of the two who had the code stole it.
       else await endGrant(change, result.replayOf, 'its authorization code was used twice');
       return wasUnanswered;

@@ -53,7 +53,7 @@ export function deviceCodeGrant(installation: Installation, needsSecondFactor: N
         throw new OAuthError('slow_down', 'Wait five seconds longer between polls.');
       }
       return db.transaction(async (tx) => {
-        const user = await holdApprover(tx, approval, needsSecondFactor);
+        const user = await holdApprover(tx, '$1::jsonb', approval, needsSecondFactor);
         if (user === undefined) throw approvalEnded();
         // The device does not sign out with the browser that approved it.
         const issuance = await startGrant(tx, vault, request, {
@@ -64,7 +64,7 @@ export function deviceCodeGrant(installation: Installation, needsSecondFactor: N
         });
         const grantId = issuance.onBehalf.grant.id;
         if (!(await spendDeviceCode(tx, code.hash, grantId))) throw unknown();
-        await markCodeUnanswered(tx, grantId);
+        await markCodeUnanswered(tx.deferred, grantId);
         request.beforeAnswer(() => noteCodeAnswered(db, grantId));
         return request.issue(issuance);
       });

@@ -51,7 +51,7 @@ export function passwordGrant(
         const given = { user, scopes, audiences: [api.definition.audience], authentication, sessionId: null };
         const issuance = await startGrant(tx, vault, request, { ...given, grantType: 'password' });
         const subject = user.definition.username;
-        await recordEvents(tx, [
+        await recordEvents(tx.deferred, [
           {
             at: new Date(now),
             event: 'sign_in.succeeded',

@@ -1,14 +1,16 @@
-import type { Queryable } from '@keyturn/shared/service';
 import type { RecheckUser } from '../../identity/recheck.js';
 import { isPublic, rotatesRefreshTokens } from '../../model/clients/definition.js';
-import { lookUpRefreshToken } from '../../model/grants/lookup.js';
-import { formatRefreshToken, type RefreshToken } from '../../model/grants/refresh-token.js';
+import {
+  formatRefreshToken,
+  parseRefreshToken,
+  type RefreshToken,
+  refreshHash,
+} from '../../model/grants/refresh-token.js';
 import { keepRefreshToken, recentOutageStart, refreshExpiry, rotateRefreshToken } from '../../model/grants/rotation.js';
-import { type Grant, lockGrant, updateGrant } from '../../model/grants/store.js';
+import type { Grant, HeldGrant } from '../../model/grants/store.js';
 import { endGrant } from '../../model/manage/sign-ins.js';
-import { prolongAppSignIn } from '../../model/sessions/app-sign-ins.js';
 import type { NeedsSecondFactor } from '../../model/sessions/authentication.js';
-import { holdUser } from '../../model/users/store.js';
+import type { User } from '../../model/users/store.js';
 import { type Installation, makeChange } from '../../platform/changes/change.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
 import { storedDuration } from '../../platform/input/fields.js';
@@ -18,10 +20,13 @@ import { confirms } from '../tokens/bindings/binding.js';
 import { expiryOf, type TokenResponse } from '../tokens/mint.js';
 import { grantProblem, signInProblem } from '../tokens/validity.js';
 import type { GrantRequest, GrantType } from './grant-type.js';
+import { type Decision, refreshRunner } from './refresh-batches.js';
 import { RefreshAnswers } from './unanswered.js';
 
 const UNKNOWN = 'The refresh token is unknown, has expired, or belongs to another client.';
 const REUSED = 'a refresh token was used again after it had been replaced';
+
+type Outcome = TokenResponse | { reused: Grant } | { toRecheck: User };
 
 /** RFC 6749 section 6, with the rotation of RFC 9700 section 4.14.2. */
 export function refreshTokenGrant(
@@ -32,22 +37,20 @@ export function refreshTokenGrant(
 ): GrantType {
   const answers = new RefreshAnswers(installation.db);
 
+  const run = refreshRunner<Outcome>(installation.db);
+
   async function refresh(
-    tx: Queryable,
     request: GrantRequest,
-    found: Grant,
+    { user, grant }: HeldGrant,
     token: RefreshToken,
-  ): Promise<TokenResponse | 'reused'> {
+  ): Promise<Decision<Outcome>> {
     const { client, requested, confirmation, apis, providers, now } = request;
-    const user = await holdUser(tx, found.userId);
-    const grant = await lockGrant(tx, found.id);
-    if (user === undefined || grant === undefined) throw new OAuthError('invalid_grant', UNKNOWN);
     const problem = grantProblem(grant, client, now);
     if (problem !== undefined) throw new OAuthError('invalid_grant', `${problem} The user must sign in again.`);
 
     if (!confirms(confirmation, grant.confirmation)) {
       // Whoever spent it may have been a thief, who bound the grant to a key of their own.
-      if (token.generation < grant.generation) return 'reused';
+      if (token.generation < grant.generation) return { result: { reused: grant } };
       throw new OAuthError('invalid_grant', 'The refresh token is bound to another key or certificate.');
     }
     const { refresh_token_grace } = client.definition;
@@ -57,9 +60,9 @@ export function refreshTokenGrant(
       rotatesRefreshTokens(client.definition) || token.generation < grant.generation
         ? rotateRefreshToken(grant, token.generation, now, graceMs, recentOutageStart(installation, graceMs))
         : keepRefreshToken(grant, token.generation);
-    if (series === 'reused') return series;
+    if (series === 'reused') return { result: { reused: grant } };
 
-    // A refusal from here on rolls back, so the token stays good for a corrected request.
+    // A refusal from here on stores nothing, so the token stays good for a corrected request.
     const outdated = signInProblem(grant, client, user, { needsSecondFactor, providers });
     if (outdated !== undefined) throw new OAuthError('invalid_grant', `${outdated} The user must sign in again.`);
     checkScopesWithin(requested.scopes, grant.scopes, 'The grant');
@@ -76,28 +79,41 @@ export function refreshTokenGrant(
       // RFC 9449 section 5 holds for every refresh token that is issued, so an app can take up DPoP midway.
       confirmation: (isPublic(client.definition) && confirmation) || grant.confirmation,
     };
-    await updateGrant(tx, refreshed);
-    await prolongAppSignIn(tx, client.definition, refreshed, now);
     if (series.unanswered === token.generation) request.beforeAnswer(() => answers.note(grant.id, token.generation));
     const refreshToken = formatRefreshToken(installation.vault, { ...token, generation: series.generation });
-    return request.issue({ access, onBehalf: { user, grant }, refreshToken });
+    return { refreshed, result: await request.issue({ access, onBehalf: { user, grant }, refreshToken }) };
+  }
+
+  async function exchange(request: GrantRequest, token: RefreshToken, isRechecked: boolean): Promise<TokenResponse> {
+    const { client, now } = request;
+    const result = await run({
+      hash: refreshHash(installation.vault, token),
+      client,
+      now,
+      async decide(held) {
+        if (held?.grant.clientId !== client.id) throw new OAuthError('invalid_grant', UNKNOWN);
+        const needsRecheck = held.user.outside !== null && held.grant.endedAt === null && !isRechecked;
+        return needsRecheck ? { result: { toRecheck: held.user } } : refresh(request, held, token);
+      },
+    });
+    if ('access_token' in result) return result;
+    if ('toRecheck' in result) {
+      // No lock is held while their provider is asked. If they may no longer enter, this ends the grant.
+      await recheckUser(result.toRecheck.id);
+      return exchange(request, token, true);
+    }
+
+    const actor = { name: `client:${request.client.id}`, address: request.address() };
+    await makeChange(installation, actor, (change) => endGrant(change, result.reused.id, REUSED));
+    throw new OAuthError('invalid_grant', `The grant has ended, because ${REUSED}. The user must sign in again.`);
   }
 
   return {
     name: 'refresh_token',
     async exchange(request) {
-      const found = await lookUpRefreshToken(installation, request.params.require('refresh_token'));
-      if (found?.grant.clientId !== request.client.id) throw new OAuthError('invalid_grant', UNKNOWN);
-
-      // If the user may no longer enter, this ends the grant.
-      if (found.grant.endedAt === null) await recheckUser(found.grant.userId);
-
-      const result = await installation.db.transaction((tx) => refresh(tx, request, found.grant, found.token));
-      if (result !== 'reused') return result;
-
-      const actor = { name: `client:${request.client.id}`, address: request.address() };
-      await makeChange(installation, actor, (change) => endGrant(change, found.grant.id, REUSED));
-      throw new OAuthError('invalid_grant', `The grant has ended, because ${REUSED}. The user must sign in again.`);
+      const token = parseRefreshToken(installation.vault, request.params.require('refresh_token'));
+      if (token === undefined) throw new OAuthError('invalid_grant', UNKNOWN);
+      return exchange(request, token, false);
     },
   };
 }

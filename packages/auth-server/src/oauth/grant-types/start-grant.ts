@@ -1,4 +1,4 @@
-import type { Queryable } from '@keyturn/shared/service';
+import type { Transaction } from '@keyturn/shared/service';
 import { isPublic } from '../../model/clients/definition.js';
 import { firstRefreshToken, formatRefreshToken, refreshHash } from '../../model/grants/refresh-token.js';
 import { refreshExpiry } from '../../model/grants/rotation.js';
@@ -25,7 +25,7 @@ export type NewGrant = Pick<Grant, 'authentication' | 'sessionId'> &
 
 /** Records what the user gave, and decides on its first access token. */
 export async function startGrant(
-  tx: Queryable,
+  tx: Transaction,
   vault: Vault,
   request: GrantRequest,
   given: NewGrant,
@@ -74,6 +74,6 @@ export async function startGrant(
       ? new OAuthError('invalid_client', 'The client was deleted.')
       : new OAuthError('invalid_grant', 'The client was changed or replaced after the user approved. Start again.');
   }
-  await rememberAppSignIn(tx, client.definition, grant, now);
+  await rememberAppSignIn(tx.deferred, client.definition, grant, now);
   return { access, onBehalf: { user, grant }, refreshToken: refresh && formatRefreshToken(vault, refresh) };
 }

@@ -1,17 +1,19 @@
 import { EXPIRY_MARGIN_SECONDS } from '@keyturn/shared';
-import { addRevocation, findRevocation } from '../../model/revocations/store.js';
-import type { Change } from '../../platform/changes/change.js';
+import { addRevocations, revokedAmong } from '../../model/revocations/store.js';
+import type { Actor, Change } from '../../platform/changes/change.js';
 import { SECOND } from '../../platform/time.js';
 import type { VerifiedToken } from './verify.js';
 
-/** Ends this one access token. Its grant, if it has one, goes on. */
-export async function revokeAccessToken(change: Change, { claims }: VerifiedToken, reason: string): Promise<void> {
-  if (await findRevocation(change.tx, [claims.jti])) return;
-  const expiresAt = new Date((claims.exp + EXPIRY_MARGIN_SECONDS) * SECOND);
-  const revocation = { kind: 'token', id: claims.jti, subject: claims.preferred_username ?? claims.sub, reason };
-  await addRevocation(
-    change,
-    revocation,
-    claims.aud.map((audience) => ({ audience, expiresAt })),
-  );
+export type TokenRevocation = Pick<VerifiedToken, 'claims'> & { reason: string; actor: Actor };
+
+/** Ends just these access tokens. Their grants, if they have any, go on. */
+export async function revokeAccessTokens(change: Change, given: TokenRevocation[]): Promise<void> {
+  const byId = new Map(given.map((revocation) => [revocation.claims.jti, revocation]));
+  for (const id of await revokedAmong(change.tx, [...byId.keys()])) byId.delete(id);
+  const revocations = [...byId.values()].map(({ claims, reason, actor }) => {
+    const expiresAt = new Date((claims.exp + EXPIRY_MARGIN_SECONDS) * SECOND);
+    const expiries = claims.aud.map((audience) => ({ audience, expiresAt }));
+    return { kind: 'token', id: claims.jti, subject: claims.preferred_username ?? claims.sub, reason, actor, expiries };
+  });
+  await addRevocations(change, revocations);
 }

@@ -1,5 +1,7 @@
+import { hash } from 'node:crypto';
 import { isCanonical, MAX_TOKEN_LENGTH, SIGNING_ALGORITHMS, tokenTypeOf } from '@keyturn/shared';
 import { errors, jwtVerify } from 'jose';
+import { LRUCache } from 'lru-cache';
 import { z } from 'zod';
 import type { KeyRing } from '../../model/replica/key-ring.js';
 import type { Replica } from '../../model/replica/replica.js';
@@ -7,6 +9,9 @@ import type { Installation } from '../../platform/changes/change.js';
 import { toSeconds } from '../../platform/time.js';
 import { isEncrypted, openSealedClaims } from './encryption.js';
 import { accessTokenProblem } from './validity.js';
+
+/** Some 15,000 tokens of the usual length. */
+const CACHED_CHARACTERS = 10_000_000;
 
 /** Only what RFC 9068 requires is certain: an imported key has signed another server's tokens. */
 export const claimsShape = z.looseObject({
@@ -36,22 +41,39 @@ type Signed = Pick<VerifiedToken, 'kid' | 'payload'>;
 export type ReadActiveToken = (token: string) => Promise<VerifiedToken | undefined>;
 
 export function activeTokenReader(issuer: string, replica: Replica, { vault, clock }: Installation): ReadActiveToken {
-  async function fromSealedClaims(token: string): Promise<Signed | undefined> {
+  /** By digest, the tokens whose signature these very keys have verified. Everything else is checked each time. */
+  const caches = new WeakMap<KeyRing, LRUCache<string, VerifiedToken>>();
+
+  async function fromSealedClaims(token: string, keys: KeyRing): Promise<Signed | undefined> {
     const { kid = '', claims } = (await openSealedClaims(vault, token)) ?? {};
-    return claims?.iss === issuer && (claims.exp ?? 0) > toSeconds(clock()) && replica.keys.isPublished(kid)
-      ? { kid, payload: claims }
-      : undefined;
+    return claims?.iss === issuer && keys.isPublished(kid) ? { kid, payload: claims } : undefined;
+  }
+
+  async function read(token: string, keys: KeyRing): Promise<VerifiedToken | undefined> {
+    const signed = await (isEncrypted(token) ? fromSealedClaims(token, keys) : verify(token, keys, issuer, clock()));
+    const claims = claimsShape.safeParse(signed?.payload).data;
+    return signed && claims && { ...signed, claims, revocableIds: [claims.jti, ...claims.rev] };
+  }
+
+  function isGood({ payload: { nbf = 0 }, claims, revocableIds }: VerifiedToken): boolean {
+    const now = toSeconds(clock());
+    if (claims.exp <= now || Number(nbf) > now || replica.revocations.hasAny(revocableIds)) return false;
+    return accessTokenProblem(claims, replica.apis) === undefined;
   }
 
   return async (token) => {
-    if (token.length > MAX_TOKEN_LENGTH || !isCanonical(token)) return undefined;
+    if (token.length > MAX_TOKEN_LENGTH) return undefined;
+    const digest = hash('sha256', token, 'base64');
+    if (!caches.get(replica.keys)?.has(digest) && !isCanonical(token)) return undefined;
     await replica.confirmFresh(true);
-    const signed = await (isEncrypted(token) ? fromSealedClaims(token) : verify(token, replica.keys, issuer, clock()));
-    const claims = claimsShape.safeParse(signed?.payload).data;
-    if (signed === undefined || claims === undefined) return undefined;
-    const revocableIds = [claims.jti, ...claims.rev];
-    const isGood = !replica.revocations.hasAny(revocableIds) && accessTokenProblem(claims, replica.apis) === undefined;
-    return isGood ? { ...signed, claims, revocableIds } : undefined;
+    const { keys } = replica;
+    let verified = caches.get(keys)?.get(digest);
+    if (verified === undefined) {
+      verified = await read(token, keys);
+      const cache = caches.get(keys) ?? new LRUCache({ maxSize: CACHED_CHARACTERS });
+      if (verified) caches.set(keys, cache.set(digest, verified, { size: token.length }));
+    }
+    return verified && isGood(verified) ? verified : undefined;
   };
 }
 

@@ -1,5 +1,5 @@
 import type { Queryable } from '@keyturn/shared/service';
-import type { Change } from '../changes/change.js';
+import type { Actor, Change } from '../changes/change.js';
 
 export type AuditEvent = {
   at: Date;
@@ -38,17 +38,24 @@ export function recordChange(change: Change, event: string, subject?: string, de
   return recordChanges(change, [{ event, subject, details }]);
 }
 
-/** They commit or roll back with the change itself. */
+/** They commit or roll back with the change itself. An event's own `actor` counts before the change's. */
 export async function recordChanges(
   { tx, now, actor, batchesAudit }: Change,
-  events: Pick<AuditEvent, 'event' | 'subject' | 'details'>[],
+  events: (Pick<AuditEvent, 'event' | 'subject' | 'details'> & { actor?: Actor | undefined })[],
 ): Promise<void> {
   if (events.length === 0) return;
-  const sql = batchesAudit
-    ? 'insert into audit_batches (at, actor, address, events, place) select $1, $2, $3, $4, count(*) from audit_batches'
-    : `insert into audit_events (at, actor, address, event, subject, details)
-       select $1, $2, $3, * from jsonb_to_recordset($4) as given (event text, subject text, details jsonb)`;
-  await tx.query(sql, [new Date(now), actor.name, actor.address, JSON.stringify(events)]);
+  const at = new Date(now);
+  if (batchesAudit) {
+    await tx.deferred.query(
+      'insert into audit_batches (at, actor, address, events, place) select $1, $2, $3, $4, count(*) from audit_batches',
+      [at, actor.name, actor.address, JSON.stringify(events)],
+    );
+    return;
+  }
+  await recordEvents(
+    tx.deferred,
+    events.map(({ actor: { name, address } = actor, ...event }) => ({ ...event, at, actor: name, address })),
+  );
 }
 
 /** Moves what changes with `batchesAudit` have recorded into the audit log. Any number of processes may do so at once. */

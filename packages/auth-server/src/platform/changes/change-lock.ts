@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Database, DatabaseUnavailableError, type Queryable } from '@keyturn/shared/service';
+import { type Database, DatabaseUnavailableError, type Transaction } from '@keyturn/shared/service';
 import { tryLockInstallation } from './store.js';
 
 type Limits = { maxWaiting: number; maxWaitMs: number };
@@ -33,7 +33,7 @@ export class ChangeLock {
   }
 
   /** Runs `work` in a transaction that has the lock. */
-  async run<T>(work: (tx: Queryable) => Promise<T>): Promise<T> {
+  async run<T>(work: (tx: Transaction) => Promise<T>): Promise<T> {
     const deadline = performance.now() + this.#limits.maxWaitMs;
     if (this.#state === 'idle') this.#state = 'asking';
     else await this.#awaitTurn();
@@ -74,7 +74,7 @@ export class ChangeLock {
     });
   }
 
-  async #acquireAndRun<T>(work: (tx: Queryable) => Promise<T>, deadline: number): Promise<T> {
+  async #acquireAndRun<T>(work: (tx: Transaction) => Promise<T>, deadline: number): Promise<T> {
     const restMs = this.#restUntil - performance.now();
     if (restMs >= 1) await sleep(restMs);
     let seen = { tag: '', at: 0 };
@@ -90,7 +90,7 @@ export class ChangeLock {
     }
   }
 
-  async #attempt<T>(work: (tx: Queryable) => Promise<T>): Promise<{ result: T } | { tag: string }> {
+  async #attempt<T>(work: (tx: Transaction) => Promise<T>): Promise<{ result: T } | { tag: string }> {
     let lockedAt: number | undefined;
     try {
       return await this.#db.transaction(async (tx) => {
@@ -118,7 +118,7 @@ export class ChangeLock {
 const locks = new WeakMap<Database, ChangeLock>();
 
 /** Runs `work` in a transaction during which no change is made. All users of one pool share a queue. */
-export function withChangeLock<T>(db: Database, work: (tx: Queryable) => Promise<T>): Promise<T> {
+export function withChangeLock<T>(db: Database, work: (tx: Transaction) => Promise<T>): Promise<T> {
   const lock = locks.get(db) ?? new ChangeLock(db);
   locks.set(db, lock);
   return lock.run(work);

@@ -1,4 +1,4 @@
-import { type Database, OperatorError, type Queryable } from '@keyturn/shared/service';
+import { type Database, OperatorError, type Transaction } from '@keyturn/shared/service';
 import type { JWK } from 'jose';
 import type { DatabaseClock } from '../database/clock.js';
 import { randomText } from '../secrets/random.js';
@@ -20,7 +20,7 @@ export const KEYTURN_ITSELF: Actor = { name: 'keyturn' };
 
 /** A transaction that replicas will learn of, in the order in which such transactions commit. */
 export type Change = {
-  tx: Queryable;
+  tx: Transaction;
   seq: number;
   now: number;
   actor: Actor;
@@ -71,7 +71,7 @@ export async function makeChange<T>(
 }
 
 /** For a transaction that has the change lock, or the whole table. */
-export async function beginChange(tx: Queryable, { vault, clock }: Installation, actor: Actor): Promise<Change> {
+export async function beginChange(tx: Transaction, { vault, clock }: Installation, actor: Actor): Promise<Change> {
   const head = await advanceHead(tx, randomText(9));
   checkDataKey(head, vault);
   return { tx, seq: head.seq, now: clock(), actor, vault, policy: head.policy };

@@ -1,12 +1,13 @@
 import { lookUpRefreshToken } from '../../model/grants/lookup.js';
 import { isRefreshToken } from '../../model/grants/refresh-token.js';
-import { endGrant } from '../../model/manage/sign-ins.js';
+import { endGrants } from '../../model/manage/sign-ins.js';
 import type { Replica } from '../../model/replica/replica.js';
 import type { ClientAuthenticator } from '../../oauth/client-authentication/authenticate.js';
 import type { Endpoint } from '../../oauth/protocol/endpoint.js';
-import { revokeAccessToken } from '../../oauth/tokens/revoke.js';
+import { revokeAccessTokens } from '../../oauth/tokens/revoke.js';
 import type { ReadActiveToken } from '../../oauth/tokens/verify.js';
-import { type Change, type Installation, makeChange } from '../../platform/changes/change.js';
+import type { Actor, Installation } from '../../platform/changes/change.js';
+import { sharedChange } from '../../platform/changes/shared-change.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
 import { PATHS } from '../../platform/paths.js';
 
@@ -17,23 +18,26 @@ type Dependencies = {
   clients: ClientAuthenticator;
 };
 
-type Target = { clientId: string; revoke(change: Change): Promise<void> };
+type Target = { clientId: string; revoke(actor: Actor): Promise<void> };
 
 const REASON = 'the client revoked it';
 
 /** RFC 7009. A token shows its own type, so `token_type_hint` is not needed. */
 export function revocationEndpoint({ readActiveToken, installation, replica, clients }: Dependencies): Endpoint {
+  const endGrant = sharedChange(installation, endGrants);
+  const revokeAccessToken = sharedChange(installation, revokeAccessTokens);
+
   async function findTarget(token: string): Promise<Target | undefined> {
     if (isRefreshToken(token)) {
       const { grant } = (await lookUpRefreshToken(installation, token)) ?? {};
       if (grant === undefined || grant.endedAt !== null) return undefined;
-      return { clientId: grant.clientId, revoke: (change) => endGrant(change, grant.id, REASON) };
+      return { clientId: grant.clientId, revoke: (actor) => endGrant({ id: grant.id, reason: REASON, actor }) };
     }
     const verified = await readActiveToken(token);
     return (
       verified && {
         clientId: verified.claims.client_id,
-        revoke: (change) => revokeAccessToken(change, verified, REASON),
+        revoke: (actor) => revokeAccessToken({ claims: verified.claims, reason: REASON, actor }),
       }
     );
   }
@@ -49,7 +53,7 @@ export function revocationEndpoint({ readActiveToken, installation, replica, cli
       if (target === undefined) return {};
       if (target.clientId !== client.id)
         throw new OAuthError('unauthorized_client', 'The token was issued to another client.');
-      await makeChange(installation, { name: `client:${client.id}`, address: request.address() }, target.revoke);
+      await target.revoke({ name: `client:${client.id}`, address: request.address() });
       await replica.trySync();
       return {};
     },

@@ -5,7 +5,7 @@ import { keptOut, mayUse } from '../../oauth/access/admission.js';
 import { grantableScopes } from '../../oauth/access/consent.js';
 import { newApproval } from '../../oauth/authorization/approval.js';
 import { issueCode } from '../../oauth/authorization/codes.js';
-import { hasConsent, saveConsent } from '../../oauth/authorization/consents.js';
+import { saveConsent } from '../../oauth/authorization/consents.js';
 import { isPushedRequestUri, takePushedRequest } from '../../oauth/authorization/pushed.js';
 import {
   type AuthorizationRequest,
@@ -147,16 +147,15 @@ export function authorizePages({ issuer, installation, replica, documents, forms
       // The user's roles may have grown since the page was shown.
       if (pageRequest.params.get('shown') !== scopes.join(' ')) return ask();
       await saveConsent(installation, user, access, pageRequest.address());
-    } else if (
-      request.prompt.includes('consent') ||
-      client.definition.self_registered ||
-      !(skipsConsent(client.definition) || (await hasConsent(db, user.id, access)))
-    ) {
-      return silent ? refuse('consent_required', 'The user has to give consent.', 'first_party') : ask();
     }
-    return replyToClient(issuer, request, {
-      code: await issueCode(installation, request, newApproval(signedIn, client, { ...request, scopes })),
-    });
+
+    const mustAsk = !isAnswer && (request.prompt.includes('consent') || client.definition.self_registered);
+    const approval = newApproval(signedIn, client, { ...request, scopes });
+    const code = mustAsk
+      ? undefined
+      : await issueCode(installation, request, approval, !isAnswer && !skipsConsent(client.definition));
+    if (code !== undefined) return replyToClient(issuer, request, { code });
+    return silent ? refuse('consent_required', 'The user has to give consent.', 'first_party') : ask();
   }
 
   return [

@@ -1,14 +1,15 @@
 import { html, type Markup } from '@keyturn/shared/service';
 import { isNative } from '../../model/clients/definition.js';
 import { matchesRedirectUri, withoutQuery } from '../../model/clients/redirect-uris.js';
-import { endSession } from '../../model/manage/sign-ins.js';
+import { endSessions } from '../../model/manage/sign-ins.js';
 import type { Replica } from '../../model/replica/replica.js';
 import { hasAppSignIns } from '../../model/sessions/app-sign-ins.js';
 import { findSessionById } from '../../model/sessions/store.js';
 import { findUserById, type User } from '../../model/users/store.js';
 import { readIdTokenHint } from '../../oauth/openid/id-token.js';
 import type { Params } from '../../oauth/protocol/params.js';
-import { type Installation, makeChange } from '../../platform/changes/change.js';
+import type { Installation } from '../../platform/changes/change.js';
+import { sharedChange } from '../../platform/changes/shared-change.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
 import { PATHS } from '../../platform/paths.js';
 import { sealedValue } from '../../platform/secrets/sealed-value.js';
@@ -42,6 +43,7 @@ const RETURN_REFUSED =
 /** OpenID Connect RP-Initiated Logout 1.0. */
 export function signOutPages({ issuer, installation, replica, forms, signInFlow }: Dependencies): Page[] {
   const { db, clock } = installation;
+  const endSession = sharedChange(installation, endSessions);
   const logouts = sealedValue<Logout>(installation, 'logout', HOUR);
 
   async function read(params: Params): Promise<Logout> {
@@ -94,7 +96,7 @@ export function signOutPages({ issuer, installation, replica, forms, signInFlow 
       return ask(pageRequest, logout, shown.user, formError(STALE_FORM, 403));
     if (shown && !isAnswer && (!isHinted || logout.refused)) return ask(pageRequest, logout, shown.user);
     for (const { user, sessionId } of signIns)
-      await makeChange(installation, actorOf(pageRequest, user), (change) => endSession(change, user.id, sessionId));
+      await endSession({ userId: user.id, id: sessionId, actor: actorOf(pageRequest, user) });
     if (current) pageRequest.setCookie('session', undefined);
 
     if (logout.returnTo !== undefined) return { location: logout.returnTo };

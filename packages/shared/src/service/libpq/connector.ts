@@ -6,7 +6,7 @@ import { demandsTls, isSocket, nameOf, type Server, type Target, targetOf } from
 import { tlsOptions } from './tls.js';
 
 /** `timeoutMs` is for all servers together. */
-type ConnectOptions = { timeoutMs: number; queryTimeoutMs?: number };
+type ConnectOptions = { timeoutMs: number; queryTimeoutMs?: number; pipeline?: boolean };
 
 /** Opens connections to where a URL leads, as libpq does. */
 export class Connector {
@@ -20,17 +20,17 @@ export class Connector {
   }
 
   /** Of several servers it takes a writable one, or failing that any that answers. Whoever uses it judges that one. */
-  async connect({ timeoutMs, queryTimeoutMs }: ConnectOptions): Promise<pg.Client> {
+  async connect(options: ConnectOptions): Promise<pg.Client> {
     const servers = this.#servers;
     const perServerMs = Math.min(
-      timeoutMs / servers.length,
+      options.timeoutMs / servers.length,
       1000 * Number(this.#target.parameters.connect_timeout) || Infinity,
     );
     const failures: ConnectionError[] = [];
     let second: pg.Client | undefined;
 
     for (const server of servers) {
-      const attempt = new Attempt(this.#target, server, perServerMs, queryTimeoutMs);
+      const attempt = new Attempt(this.#target, server, { ...options, timeoutMs: perServerMs });
       try {
         const { client, isWanted } = await attempt.run(servers.length > 1);
         if (isWanted) {
@@ -55,25 +55,26 @@ export class Connector {
 class Attempt {
   readonly #target: Target;
   readonly #server: Server;
-  readonly #timeoutMs: number;
-  readonly #queryTimeoutMs: number | undefined;
+  readonly #options: ConnectOptions;
   #client: pg.Client | undefined;
   #timedOut: ConnectionError | undefined;
 
-  constructor(target: Target, server: Server, timeoutMs: number, queryTimeoutMs: number | undefined) {
+  constructor(target: Target, server: Server, options: ConnectOptions) {
     this.#target = target;
     this.#server = server;
-    this.#timeoutMs = timeoutMs;
-    this.#queryTimeoutMs = queryTimeoutMs;
+    this.#options = options;
   }
 
   async run(hasChoice: boolean): Promise<{ client: pg.Client; isWanted: boolean }> {
     const timer = setTimeout(() => {
       const remedy =
         "Check the host and port in the URL, and that a firewall or your provider's list of addresses lets this machine in.";
-      this.#timedOut = new ConnectionError(`no answer in ${Math.round(this.#timeoutMs / 100) / 10} seconds`, remedy);
+      this.#timedOut = new ConnectionError(
+        `no answer in ${Math.round(this.#options.timeoutMs / 100) / 10} seconds`,
+        remedy,
+      );
       this.#drop();
-    }, this.#timeoutMs);
+    }, this.#options.timeoutMs);
     try {
       const client = await this.#negotiate();
       return { client, isWanted: !hasChoice || (await this.#isWanted(client)) };
@@ -120,7 +121,8 @@ class Attempt {
       statement_timeout: milliseconds('statement_timeout'),
       lock_timeout: milliseconds('lock_timeout'),
       idle_in_transaction_session_timeout: milliseconds('idle_in_transaction_session_timeout'),
-      query_timeout: milliseconds('query_timeout') ?? this.#queryTimeoutMs,
+      query_timeout: milliseconds('query_timeout') ?? this.#options.queryTimeoutMs,
+      pipeline: this.#options.pipeline,
       keepAlive: true,
     });
     this.#client = client;

@@ -30,6 +30,12 @@ export function createPool(open: () => Promise<pg.Client>, options: PoolOptions)
     }
 
     query(sql: string, values?: unknown[]): Promise<pg.QueryResult> | undefined {
+      // The statements of one turn of the event loop go out in one packet.
+      const socket = this.#client?.connection.stream;
+      if (socket?.writableCorked === 0) {
+        socket.cork();
+        setImmediate(() => socket.uncork());
+      }
       return this.#client?.query(sql, values);
     }
 

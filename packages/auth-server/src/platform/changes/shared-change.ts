@@ -1,0 +1,38 @@
+import { inBatches } from '../batches.js';
+import { isOutage } from '../outage.js';
+import { type Change, type Installation, KEYTURN_ITSELF, makeChange } from './change.js';
+import { ChangeLockBusyError } from './change-lock.js';
+
+/** Small enough for the lock to be held only briefly. */
+const MAX_BATCH = 500;
+const MAX_WAITING = 10_000;
+
+/**
+ * Makes one change of all the items that are waiting when the lock comes free, so that they share its round trips and
+ * its commit. Each caller learns of the commit. Items must name their own actors.
+ */
+export function sharedChange<Item>(
+  installation: Installation,
+  work: (change: Change, items: Item[]) => Promise<void>,
+): (item: Item) => Promise<void> {
+  const make = (itemsOf: () => Item[]): Promise<void> =>
+    makeChange(installation, KEYTURN_ITSELF, (change) => work(change, itemsOf()));
+  const add = inBatches<Item, void>(MAX_BATCH, async (take) => {
+    try {
+      await make(() => take().map(({ item }) => item));
+      for (const { resolve } of take()) resolve();
+    } catch (error) {
+      if (isOutage(error) || take().length === 1) throw error;
+      // One item that cannot be stored must not fail the others.
+      for (const { item, resolve } of take()) resolve(make(() => [item]));
+    }
+  });
+
+  let waiting = 0;
+  return async (item) => {
+    if (waiting >= MAX_WAITING)
+      throw new ChangeLockBusyError(`This change was not made: ${MAX_WAITING} other changes are waiting. Try again.`);
+    waiting++;
+    await add(item).finally(() => waiting--);
+  };
+}

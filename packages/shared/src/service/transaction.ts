@@ -1,0 +1,79 @@
+import { nextTick } from 'node:process';
+import type pg from 'pg';
+import type { Queryable, Transaction } from './queryable.js';
+
+/** A process that lives speaks up this often while it works between two statements, as when it makes an RSA key. */
+const HEARTBEAT_MS = 250;
+/** But not for ever, in case that work is stuck. */
+const MAX_HEARTBEATS = 30_000 / HEARTBEAT_MS;
+
+/**
+ * Runs `work` in the transaction that `begun` is opening, and commits it. Statements are sent in order without waiting
+ * for earlier answers, so the first reads share a round trip with the beginning, and the last writes with the commit.
+ */
+export async function runTransaction<T>(
+  connection: Queryable,
+  begun: Promise<unknown>,
+  work: (transaction: Transaction) => Promise<T>,
+): Promise<T> {
+  let state: 'opening' | 'holding back' | 'open' = 'opening';
+  let isOver = false;
+  let running = 0;
+  let beats = 0;
+  /** PostgreSQL answers the commit of a failed transaction without an error, so this must fail the work. */
+  let failure: { error: unknown } | undefined;
+  const noteFailure = (error: unknown): void => {
+    failure ??= { error };
+  };
+  begun.then(() => {
+    state = 'open';
+  }, noteFailure);
+
+  /** A write waits for the beginning, or it would commit by itself if that failed. No row is seen before it either. */
+  async function send<Row extends pg.QueryResultRow>(sql: string, values?: unknown[]): Promise<Row[]> {
+    // The connection may be another request's by now.
+    if (isOver) throw new Error('A statement came after the end of its transaction.');
+    if (state === 'opening' && !sql.startsWith('select')) state = 'holding back';
+    running++;
+    try {
+      const rows = await (state === 'holding back'
+        ? begun.then(() => connection.query<Row>(sql, values))
+        : connection.query<Row>(sql, values));
+      if (state !== 'open') await begun;
+      return rows;
+    } finally {
+      running--;
+    }
+  }
+
+  async function query<Row extends pg.QueryResultRow>(sql: string, values?: unknown[]): Promise<Row[]> {
+    beats = 0;
+    // What failed first is the cause. The statements behind it only say that the transaction is aborted.
+    const rows = await send<Row>(sql, values).catch((error: unknown) => Promise.reject(failure?.error ?? error));
+    if (failure) throw failure.error;
+    return rows;
+  }
+
+  const deferred: Queryable = {
+    async query(sql, values) {
+      send(sql, values).catch(noteFailure);
+      return [];
+    },
+  };
+
+  // Keeps PostgreSQL from ending the transaction for silence. An empty statement is allowed in any state of one.
+  const heartbeat = setInterval(() => {
+    if (running === 0 && ++beats <= MAX_HEARTBEATS) void deferred.query(';');
+  }, HEARTBEAT_MS);
+  try {
+    const result = await work({ query, deferred }).finally(() => clearInterval(heartbeat));
+    // The driver can refuse a deferred statement's values without the server learning of it. That shows within a tick.
+    await begun;
+    await new Promise((resolve) => nextTick(resolve));
+    if (failure) throw failure.error;
+    await query('commit');
+    return result;
+  } finally {
+    isOver = true;
+  }
+}
