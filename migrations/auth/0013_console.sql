@@ -9,8 +9,8 @@ create function search_form(text) returns text language sql immutable parallel s
 create table user_search (
   user_id text primary key references users on delete cascade,
   username_key text collate "C" not null,
-  words text not null,
-  roles jsonb not null,
+  words text,
+  roles jsonb,
   groups jsonb
 );
 

@@ -1,6 +1,5 @@
 import { afterAll, expect, test, vi } from 'vitest';
 import { PATHS } from '../../packages/auth-server/src/platform/paths.js';
-import { requestListener } from '../../packages/auth-server/src/web/http/server.js';
 import { adminCases } from '../support/fuzz/admin-cases.js';
 import { startTarget } from '../support/fuzz/auth-server.js';
 import { Campaign, type Case, dumpOf, fenceFetch } from '../support/fuzz/campaign.js';
@@ -8,6 +7,7 @@ import { SCALE } from '../support/fuzz/mutate.js';
 import { ownAccountCases } from '../support/fuzz/own-account-cases.js';
 import { pageCases } from '../support/fuzz/page-cases.js';
 import { protocolCases } from '../support/fuzz/protocol-cases.js';
+import { lastRoutes } from '../support/routes.js';
 import { newPartner, startOpenIdProvider, UPSTREAM_SECRET } from '../support/upstream.js';
 
 // Only to read the route tables that the server is given.
@@ -25,7 +25,7 @@ afterAll(async () => {
   await target.smtp.close();
 });
 
-const [{ endpoints, adminEndpoints, pages }] = vi.mocked(requestListener).mock.lastCall;
+const { endpoints, adminEndpoints, pages } = await lastRoutes();
 const routesOf = ({ methods, paths }) => methods.flatMap((method) => paths.map((path) => `${method} ${path}`));
 const routes = [
   ...[...endpoints, ...adminEndpoints].flatMap(routesOf),

@@ -8,12 +8,12 @@ import { parseSetup } from '../../packages/auth-server/src/operations/setup/defi
 import { parseInput } from '../../packages/auth-server/src/platform/input/fields.js';
 import { PATHS } from '../../packages/auth-server/src/platform/paths.js';
 import { readConfig } from '../../packages/auth-server/src/platform/settings/config.js';
-import { requestListener } from '../../packages/auth-server/src/web/http/server.js';
 import { readContactsConfig } from '../../packages/resource-server/src/contacts/config.js';
 import { readServiceConfig } from '../../packages/resource-server/src/service/settings.js';
 import { AuthServer } from '../support/auth-server.js';
 import { PAGES, proseOf } from '../support/manual.js';
 import { repository } from '../support/processes.js';
+import { lastRoutes } from '../support/routes.js';
 
 // They work as usual, and show which routes and which schema the server really uses.
 vi.mock('../../packages/auth-server/src/web/http/server.js', { spy: true });
@@ -129,7 +129,7 @@ test('the endpoints and pages are those of their reference', async () => {
     setup: { users: [] },
     env: { KEYTURN_REGISTRATION: 'open', KEYTURN_REGISTRATION_SCOPE: 'openid' },
   });
-  const [{ endpoints, adminEndpoints, pages }] = vi.mocked(requestListener).mock.lastCall;
+  const { endpoints, adminEndpoints, pages } = await lastRoutes();
   const named = (path: string) => path.replace(/:\w+/g, 'NAME');
   const routes = [...endpoints, ...adminEndpoints].flatMap(({ methods, paths }) =>
     methods.flatMap((method) => paths.map((path) => `${method} ${named(path)}`)),

@@ -13,7 +13,19 @@ test('every measurement runs, and is reported in Markdown', async () => {
   // Under root, PostgreSQL runs as another user, from a copy in this folder.
   await chmod(folder, 0o755);
   const args = [
-    ...['tokens', 'known-tokens', 'new-tokens', 'gate', 'database', 'start', 'feed'],
+    ...[
+      'tokens',
+      'known-tokens',
+      'new-tokens',
+      'gate',
+      'database',
+      'network',
+      'round-trips',
+      'start',
+      'feed',
+      'search',
+      'revocations',
+    ],
     ...['--rounds=1', '--seconds=1', '--warm-up=0', '--users=10000', '--guards=5', '--no-targets'],
   ];
   const main = join(repository, 'bench/dist/speed/main.js');
@@ -27,6 +39,8 @@ test('every measurement runs, and is reported in Markdown', async () => {
     'The gate',
     'Refresh, large',
     'Keyturn, large',
+    'Sign-out',
+    'Redeeming a code',
   ])
     expect(stdout).toMatch(new RegExp(`^\\| ${row} +\\| +[1-9]`, 'm'));
   expect(stdout).toContain('| A revocation reaches 5 guards');

@@ -120,6 +120,16 @@ async function floodsOf(
     },
     {
       ...atReplica,
+      name: 'the same, more than the hash queue holds',
+      requests: guesses,
+      connections: 400,
+      roundTargetMs: ROUND_TARGET_AMID_HASHES_MS,
+      // The honest user's network has signed in before, and so goes first.
+      statuses: [400, 503],
+      send: (turn) => guess(turn, forwardedFor(`2001:db8:${turn.toString(16)}:1::1`)),
+    },
+    {
+      ...atReplica,
       name: 'junk and unknown key ids at userinfo',
       statuses: [401],
       send: (turn) => send(api.replica + PATHS.userinfo, `Bearer ${turn % 3 === 0 ? unknownKey() : junkToken(turn)}`),

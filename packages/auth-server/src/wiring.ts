@@ -2,7 +2,7 @@ import type { RequestListener } from 'node:http';
 import { appliedMigrations } from '@keyturn/shared/service';
 import type { Logger } from 'pino';
 import type { AcceptTicket } from './identity/kerberos/acceptor.js';
-import { directorySignIn } from './identity/ldap/sign-in.js';
+import { directoriesOf } from './identity/ldap/load.js';
 import { resetRequestSender } from './identity/mail/password-reset.js';
 import { mailSender } from './identity/mail/sender.js';
 import { passwordChecker } from './identity/passwords/sign-in.js';
@@ -32,7 +32,6 @@ import { certificateBinding } from './oauth/tokens/bindings/certificate.js';
 import { dpopBinding, dpopChecker } from './oauth/tokens/bindings/dpop.js';
 import { minter } from './oauth/tokens/mint.js';
 import { activeTokenReader } from './oauth/tokens/verify.js';
-import { CheckUp } from './operations/doctor/check-up.js';
 import { keyJobs } from './operations/keys/upkeep.js';
 import type { Metrics } from './operations/metrics.js';
 import { sweep } from './operations/sweep.js';
@@ -41,11 +40,10 @@ import { type Installation, KEYTURN_ITSELF, makeChange } from './platform/change
 import type { DatabaseClock } from './platform/database/clock.js';
 import { MIGRATIONS } from './platform/database/connect.js';
 import type { Job } from './platform/jobs.js';
+import { lazy } from './platform/lazy.js';
 import { OutboxDispatcher } from './platform/outbox/dispatcher.js';
 import type { Config } from './platform/settings/config.js';
 import { MINUTE, SECOND, toSeconds } from './platform/time.js';
-import { adminEndpoints } from './web/admin-api/endpoints.js';
-import { allPages } from './web/all-pages.js';
 import { credentialExchangeEndpoint } from './web/endpoints/credential-exchange.js';
 import { deviceAuthorizationEndpoint } from './web/endpoints/device-authorization.js';
 import { feedEndpoint } from './web/endpoints/feed.js';
@@ -58,6 +56,7 @@ import { registrationEndpoint } from './web/endpoints/registration.js';
 import { revocationEndpoint } from './web/endpoints/revocation.js';
 import { tokenEndpoint } from './web/endpoints/token.js';
 import { userinfoEndpoint } from './web/endpoints/userinfo.js';
+import type { Routes } from './web/http/koa-app.js';
 import { requestListener } from './web/http/server.js';
 
 type Parts = {
@@ -106,7 +105,7 @@ export function wire(parts: Parts): Wired {
   const clients = documentAuthenticator(storedClients, documents);
   const identifyApi = apiIdentifier(replica, secrets);
   const authenticateApi = apiAuthenticator(identifyApi, replica, failures);
-  const checkPassword = passwordChecker(installation, failures, directorySignIn(installation, replica));
+  const checkPassword = passwordChecker(installation, failures, directoriesOf(installation, replica));
   // A role that one replica was started with counts at all of them.
   const needsSecondFactor: NeedsSecondFactor = (user) =>
     secondFactorRule([...config.secondFactorRoles, ...replica.policy.secondFactorRoles])(user);
@@ -165,20 +164,34 @@ export function wire(parts: Parts): Wired {
     livenessEndpoint,
     readinessEndpoint(replica, draining),
   ];
-  const pages = allPages({
-    issuer,
-    installation,
-    replica,
-    documents,
-    checkPassword,
-    needsSecondFactor,
-    recheckUser,
-    acceptTicket,
-    failures,
-    brand,
-    sessionTtlMs,
-    checkUp: new CheckUp(installation, { ...config, issuer }),
-  });
+  const site = lazy(async () =>
+    (await import('./web/all-pages.js')).allPages({
+      issuer,
+      installation,
+      replica,
+      documents,
+      checkPassword,
+      needsSecondFactor,
+      recheckUser,
+      acceptTicket,
+      failures,
+      brand,
+      sessionTtlMs,
+    }),
+  );
+  const loadAdministration: Routes['loadAdministration'] = async () => {
+    const [{ administration }, { forms, signInFlow }] = await Promise.all([import('./web/administration.js'), site()]);
+    return administration({
+      issuer,
+      config,
+      installation,
+      replica,
+      needsSecondFactor,
+      authenticateBearer,
+      forms,
+      signInFlow,
+    });
+  };
   const isClientOrigin = (origin: string): boolean => replica.clients.allowsOrigin(origin);
   const outbox = new OutboxDispatcher(
     installation,
@@ -199,8 +212,8 @@ export function wire(parts: Parts): Wired {
     handler: requestListener({
       issuer,
       endpoints,
-      adminEndpoints: adminEndpoints(issuer, installation, authenticateBearer),
-      pages,
+      loadPages: async () => (await site()).pages,
+      loadAdministration,
       brand,
       transport,
       isClientOrigin,

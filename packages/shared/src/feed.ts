@@ -8,6 +8,9 @@ export const FEED_METADATA_NAME = 'keyturn_revocation_feed_endpoint';
 export const FEED_MAX_WAIT_MS = 30_000;
 export const FEED_PAGE_SIZE = 5_000;
 
+/** Of a reply that holds several pages, one to a line. */
+export const FEED_STREAM_TYPE = 'application/x-ndjson';
+
 /** The form fields of a poll: a POST, authenticated by HTTP Basic with the API's name and secret. */
 export type FeedRequest = {
   version: string;
@@ -19,6 +22,8 @@ export type FeedRequest = {
   kids?: string;
   /** Names this guard to operators. Unique, and stable while the guard lives; at most 100 characters. */
   instance?: string;
+  /** `true` lets the issuer send pages as news comes, in one reply, until the wait is over. */
+  stream?: string;
 };
 
 export type FeedRevocation = {
@@ -45,4 +50,6 @@ export type FeedPage = {
   keys?: object[];
   /** By this a guard tells a made-up API key from one that was issued for its API. */
   api_key_check?: string;
+  /** The issuer understands `stream`. */
+  can_stream?: boolean;
 };

@@ -27,7 +27,7 @@ const COMMANDS: [names: string[], load: () => Promise<(program: Command) => void
   [['backup', 'restore'], async () => (await import('./backup.js')).addBackupCommands],
 ];
 
-/** Loads only the command that `args` name, which starts it sooner. If they name none, it loads all. */
+/** Loads only the command that `args` name, which starts it sooner. If they name none, it loads all, for the help. */
 export async function buildProgram(args: string[] = []): Promise<Command> {
   const program = new Command('keyturn')
     .description('An OAuth 2 authorization server')
@@ -38,6 +38,7 @@ export async function buildProgram(args: string[] = []): Promise<Command> {
     .addHelpText('after', HELP);
 
   const name = args.find((arg) => arg !== '--json') ?? '';
+  if (name === '--version') return program;
   const named = COMMANDS.filter(([names]) => names.includes(name));
   for (const add of await Promise.all((named.length > 0 ? named : COMMANDS).map(([, load]) => load()))) add(program);
   return program;

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import type { Queryable } from '@keyturn/shared/service';
-import { SHUT_OUT } from '../model/manage/providers.js';
+import { SHUT_OUT } from '../model/endings/rules.js';
 import { saveUser, signUserOut } from '../model/manage/users.js';
 import type { ProviderDefinition } from '../model/providers/definition.js';
 import { isAllowed, type Profile } from '../model/providers/rules.js';

@@ -3,8 +3,6 @@ import { authorityOf } from '../model/providers/outside-definition.js';
 import type { Replica } from '../model/replica/replica.js';
 import { findUserById, type User } from '../model/users/store.js';
 import type { Installation } from '../platform/changes/change.js';
-import { admitDirectoryUser } from './ldap/accounts.js';
-import { directoryOf } from './ldap/directory.js';
 import { admitOutsideUser, denyOutsideUser } from './outside-users.js';
 
 /**
@@ -27,6 +25,10 @@ export function userRechecker(
     if (replica.providers.named(name) === undefined) await replica.confirmFresh(true);
     const provider = replica.providers.named(name);
     if (provider && isDirectory(provider)) {
+      const [{ admitDirectoryUser }, { directoryOf }] = await Promise.all([
+        import('./ldap/accounts.js'),
+        import('./ldap/directory.js'),
+      ]);
       const entry = await directoryOf(provider, installation.clock).findBySubject(stored.subject);
       if (entry && !entry.whyInactive) return admitDirectoryUser(installation, provider, entry.profile, user);
     }

@@ -13,6 +13,8 @@ export type FeedPoll = {
   waitMs: number;
   /** Ends the wait early: the guard has gone, or the server is stopping. */
   ended: Promise<void>;
+  /** Offered each page that has only new revocations, while time is left. If it takes one, the poll goes on. */
+  passOn?: ((page: FeedPage) => boolean) | undefined;
 };
 
 /** Answers as soon as there is news for the API, or when the wait is over. Throws 503 unless the replica is fresh. */
@@ -41,7 +43,7 @@ export async function pollFeed(replica: Replica, clock: Clock, poll: FeedPoll): 
     const left = deadline - performance.now();
 
     if (from === undefined || revocations.length > 0 || keysDiffer || left <= 0) {
-      return {
+      const page: FeedPage = {
         version: FEED_VERSION,
         audience: poll.audience,
         cursor: `${cursor.seq}.${cursor.tag}.${position}`,
@@ -50,6 +52,7 @@ export async function pollFeed(replica: Replica, clock: Clock, poll: FeedPoll): 
         revocations,
         ...(keysDiffer && { keys: replica.keys.publicJwks }),
       };
+      if (from === undefined || more || keysDiffer || left <= 0 || !poll.passOn?.(page)) return page;
     }
     event = replica.nextEvent(left);
     await event.happened;

@@ -6,11 +6,9 @@ import type { RecheckUser } from '../identity/recheck.js';
 import type { Replica } from '../model/replica/replica.js';
 import type { NeedsSecondFactor } from '../model/sessions/authentication.js';
 import type { DocumentClients } from '../oauth/registration/document-clients.js';
-import type { CheckUp } from '../operations/doctor/check-up.js';
 import type { FailureLog } from '../platform/audit/failure-log.js';
 import type { Installation } from '../platform/changes/change.js';
 import type { Brand } from '../platform/settings/brand.js';
-import { consolePages } from './console/pages.js';
 import { actionPages } from './pages/account/actions.js';
 import { changePasswordPages } from './pages/account/change-password.js';
 import { emailPages } from './pages/account/email.js';
@@ -43,10 +41,10 @@ type Dependencies = {
   failures: FailureLog;
   brand: Brand;
   sessionTtlMs: number;
-  checkUp: CheckUp;
 };
 
-export function allPages(dependencies: Dependencies): Page[] {
+/** All but the console, which needs the same `forms` and `signInFlow`. */
+export function allPages(dependencies: Dependencies): { pages: Page[]; forms: Forms; signInFlow: SignInFlow } {
   const { issuer, installation, replica, documents, checkPassword, acceptTicket, failures, brand } = dependencies;
   const forms = new Forms(issuer, installation.vault);
   const signInFlow = new SignInFlow(
@@ -58,7 +56,7 @@ export function allPages(dependencies: Dependencies): Page[] {
   const negotiate = acceptTicket && negotiator({ installation, replica, signInFlow, failures, acceptTicket });
   const party = relyingPartyOf(issuer);
   const passkeys = party && new PasskeyCeremonies(installation, { ...party, name: brand.name });
-  return [
+  const pages = [
     ...authorizePages({ issuer, installation, replica, documents, forms, signInFlow }),
     ...signInPages({
       replica,
@@ -68,7 +66,7 @@ export function allPages(dependencies: Dependencies): Page[] {
       passkeys,
       negotiate,
       failures,
-      clock: installation.clock,
+      installation,
     }),
     ...forgotPasswordPages({ installation, replica, forms, brand }),
     ...outsideProviderPages({ installation, replica, forms, signInFlow, failures }),
@@ -84,6 +82,6 @@ export function allPages(dependencies: Dependencies): Page[] {
     ...emailPages({ installation, replica, forms, signInFlow }),
     ...(passkeys ? addPasskeyPages({ installation, forms, signInFlow }, passkeys) : []),
     ...renamePasskeyPages({ installation, forms, signInFlow }),
-    ...consolePages({ ...dependencies, forms, signInFlow }),
   ];
+  return { pages, forms, signInFlow };
 }

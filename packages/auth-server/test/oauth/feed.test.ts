@@ -56,6 +56,7 @@ describe('a poll', () => {
       more: false,
       revocations: [{ kind: 'token', id: jti, at: expect.closeTo(auth.now / 1000, -2), exp: exp + 60 }],
       keys: (await auth.get('/jwks')).body.keys,
+      can_stream: true,
       api_key_check: expect.any(String),
     });
     const next = await page(auth, { cursor: first.cursor, kids: kidsOf(first), wait: '20' });

@@ -26,3 +26,14 @@ test.each([
   expect(direct).toMatchObject({ status, headers: { 'x-request-id': 'one', 'cache-control': 'no-store' } });
   expect(await answer(`${path}?through=koa`)).toEqual(direct);
 });
+
+test.each(['/jwks', '/auth/.well-known/openid-configuration', '/readyz', '/userinfo'])(
+  'and with GET %s',
+  async (path) => {
+    async function answer(target: string) {
+      const { status, headers, body } = await auth.get(target, { 'x-request-id': 'one' });
+      return { status, headers: { ...Object.fromEntries(headers), date: undefined }, body };
+    }
+    expect(await answer(`${path}?through=koa`)).toEqual(await answer(path));
+  },
+);

@@ -2,22 +2,13 @@ import { type DirectoryDefinition, wrongPasswordWindowOf } from '../../model/pro
 import type { Profile } from '../../model/providers/rules.js';
 import { outsideUsername } from '../../model/users/from-profile.js';
 import type { Installation } from '../../platform/changes/change.js';
-import { ThrottledError } from '../../platform/throttles/guesses.js';
 import { addPenalties, readPenalties, removePenalty, tryAddPenalty } from '../../platform/throttles/store.js';
 import { SECOND } from '../../platform/time.js';
+import { AllowanceSpentError } from './allowance-error.js';
 import { type BindRefusal, WRONG_PASSWORD } from './bind.js';
 
 /** The directory counts a wrong password a little later than Keyturn does. */
 const MARGIN_MS = 15 * SECOND;
-
-export class AllowanceSpentError extends ThrottledError {
-  readonly username: string;
-
-  constructor(username: string, waitMs: number) {
-    super("the directory's max_wrong_passwords", waitMs);
-    this.username = username;
-  }
-}
 
 /**
  * Runs `bind` unless the account has had its `max_wrong_passwords`, in which case it throws 429.

@@ -30,7 +30,7 @@ export type Directories = {
 };
 
 /** It has its own queue, so that a directory that hangs does not hold up local users. */
-export function directorySignIn(installation: Installation, replica: Replica): Directories {
+export function directorySignIn(installation: Installation, replica: Replica): Directories['signIn'] {
   const queue = pLimit(PARALLEL);
 
   /** Judges the user that the entry would become, and stores nothing. */
@@ -110,5 +110,5 @@ export function directorySignIn(installation: Installation, replica: Replica): D
     });
   };
 
-  return { exist: () => replica.providers.directories.length > 0, signIn };
+  return signIn;
 }

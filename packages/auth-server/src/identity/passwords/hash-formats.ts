@@ -1,6 +1,5 @@
 import { createCipheriv, createHash, pbkdf2, type ScryptOptions, scrypt, timingSafeEqual } from 'node:crypto';
 import { promisify } from 'node:util';
-import { verify as verifyArgon2 } from '@node-rs/argon2';
 
 type Verify = (password: string) => Promise<boolean>;
 type ReadHash = { verify: Verify } | { problem: string };
@@ -147,7 +146,7 @@ function readArgon2(given: string): ReadHash {
   const isWhole = (text: string): boolean => Buffer.from(text, 'base64').toString('base64').replace(/=/g, '') === text;
   if (!m || !t || !p || m < 8 * p || !hash.split('$').slice(-2).every(isWhole)) return UNKNOWN;
   if (m > 262_144 || m * t > 2_097_152 || p > 32) return TOO_COSTLY;
-  return { verify: (password) => verifyArgon2(hash, password) };
+  return { verify: async (password) => (await import('@node-rs/argon2')).verify(hash, password) };
 }
 
 /** Version 2 is 0x00, salt, key. Version 3 is 0x01; the digest, iterations and salt's length in 32 bits each; salt, key. */

@@ -1,18 +1,16 @@
 import type { Queryable } from '@keyturn/shared/service';
-import pLimit from 'p-limit';
 import type { NeedsSecondFactor } from '../../model/sessions/authentication.js';
 import { MAX_PASSWORD_LENGTH, MAX_USERNAME_LENGTH } from '../../model/users/definition.js';
 import { usernameKey } from '../../model/users/names.js';
 import { findUser, findUserByEmail, holdUser, type User, upgradePasswordHash } from '../../model/users/store.js';
 import type { ApiSource, FailureLog } from '../../platform/audit/failure-log.js';
 import type { Installation } from '../../platform/changes/change.js';
-import { OAuthError, unavailable } from '../../platform/errors/oauth-error.js';
+import { OAuthError } from '../../platform/errors/oauth-error.js';
 import { admitGuess, type GuessSource, ThrottledError } from '../../platform/throttles/guesses.js';
-import { AllowanceSpentError } from '../ldap/lockout.js';
+import { AllowanceSpentError } from '../ldap/allowance-error.js';
 import type { Directories, PasswordResult, WhyRefused } from '../ldap/sign-in.js';
 import { hashPassword, isOutdated, PARALLEL_HASHES, verifyPassword } from './hashing.js';
-
-const MAX_WAITING = 256;
+import { HashQueue } from './queue.js';
 
 type PasswordAttempt = {
   username: string;
@@ -21,6 +19,7 @@ type PasswordAttempt = {
   address: string;
   channel: string;
   fromApi?: ApiSource;
+  knownBrowser?: string | undefined;
   /** A user whom this refuses is answered and counted as for a wrong password, so that a right one is not confirmed. */
   whyRefused?: WhyRefused;
   /** Told what the person must do, if a directory has confirmed their password and still refuses them. */
@@ -35,7 +34,7 @@ export function passwordChecker(
   failures: FailureLog,
   directories: Directories,
 ): CheckPassword {
-  const queue = pLimit(PARALLEL_HASHES);
+  const queue = new HashQueue(PARALLEL_HASHES);
 
   async function signInLocally(
     { username, password, whyRefused }: PasswordAttempt,
@@ -64,10 +63,15 @@ export function passwordChecker(
     // An address stands for its owner's name, so guesses at both count together.
     const owner = username.includes('@') ? await findUserByEmail(installation.db, username) : undefined;
     const localName = owner?.definition.username ?? username;
-    const source = { account: usernameKey(localName), address, channel, isApi: fromApi !== undefined };
+    const source = {
+      account: usernameKey(localName),
+      address,
+      channel,
+      isApi: fromApi !== undefined,
+      knownBrowser: attempt.knownBrowser,
+    };
     // Before the queue, so that a throttled guesser takes no place in it.
     const guess = await admitGuess(installation, source);
-    if (queue.pendingCount >= MAX_WAITING) throw unavailable('Too many sign-ins are waiting. Try again in a moment.');
 
     const nobody = async (): Promise<PasswordResult> => {
       await (await admitGuess(installation, source)).failed();
@@ -75,7 +79,8 @@ export function passwordChecker(
       return { reason: 'unknown user' };
     };
     const locally = (): Promise<PasswordResult | undefined> =>
-      queue(
+      queue.run(
+        guess.isRegular,
         async () =>
           (await signInLocally({ ...attempt, username: localName }, source)) ??
           (directories.exist() ? undefined : nobody()),

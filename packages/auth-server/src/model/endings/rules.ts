@@ -209,6 +209,8 @@ export type ProviderFields = Partial<Omit<DirectoryDefinition, 'type'> & Omit<Ou
   authority: string | undefined;
 };
 
+export const SHUT_OUT = 'the user may no longer enter by their provider';
+
 /** For all users of the provider. */
 export const PROVIDER_RULES: Rule<ProviderFields, UserExtent>[] = [
   {

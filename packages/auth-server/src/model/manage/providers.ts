@@ -3,7 +3,13 @@ import type { Change } from '../../platform/changes/change.js';
 import { ConflictError } from '../../platform/errors/operator-errors.js';
 import { revokeUsers } from '../endings/end.js';
 import { signOutKeptOut } from '../endings/kept-out.js';
-import { findEnding, PROVIDER_MAPPING_FIELDS, PROVIDER_RULES, type ProviderFields } from '../endings/rules.js';
+import {
+  findEnding,
+  PROVIDER_MAPPING_FIELDS,
+  PROVIDER_RULES,
+  type ProviderFields,
+  SHUT_OUT,
+} from '../endings/rules.js';
 import { type ProviderDefinition, type ProviderInput, splitSecret } from '../providers/definition.js';
 import { authorityOf, warningsOf } from '../providers/outside-definition.js';
 import { isAllowed } from '../providers/rules.js';
@@ -77,8 +83,6 @@ export async function removeProvider(change: Change, name: string): Promise<Outc
   await deleteProvider(change, name);
   return reportDeletion(change, 'provider', name);
 }
-
-export const SHUT_OUT = 'the user may no longer enter by their provider';
 
 /** Holds what the provider last said of its users, who are locked, against its new rules. */
 async function applyNewRules(change: Change, provider: ProviderDefinition, users: User[]): Promise<void> {

@@ -23,6 +23,11 @@ export type ProtocolRequest = {
   ended(): Promise<void>;
   /** Whether the caller has gone away, so that no reply can reach it. */
   isAbandoned(): boolean;
+  /**
+   * Makes the reply a stream with status 200, whose last line is the endpoint's reply or its error. Returns what sends
+   * a line, and says whether the caller keeps up. Only the fast path has it.
+   */
+  startLines?(contentType: string): (line: string) => boolean;
 };
 
 export type Reply = {

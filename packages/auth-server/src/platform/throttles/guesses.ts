@@ -3,7 +3,7 @@ import type { Installation } from '../changes/change.js';
 import { OAuthError, tooManyRequests } from '../errors/oauth-error.js';
 import { DAY, HOUR, MINUTE, SECOND } from '../time.js';
 import { type ApiBudget, apiBudgets } from './api-budgets.js';
-import { addPenalties, isKnownSource, type Penalty, type RateLimit, readPenalties, rememberSource } from './store.js';
+import { addPenalties, isKnownSource, type Penalty, type RateLimit, readPenalties, rememberSources } from './store.js';
 
 /** One account from one source. */
 const PAIR: RateLimit = { burst: 10, costMs: 30 * SECOND };
@@ -16,7 +16,9 @@ const NETWORK: RateLimit = { burst: 100, costMs: 3 * SECOND };
 const ACCOUNT: RateLimit = { burst: 30, costMs: 2 * MINUTE };
 const PAIR_COST_UNDER_ATTACK = 15 * MINUTE;
 const NETWORK_COST_UNDER_ATTACK = 5 * MINUTE;
-const FAMILIAR_FOR = 90 * DAY;
+export const FAMILIAR_FOR = 90 * DAY;
+/** A browser or network with more recent failures than this waits with the strangers, or one account could buy a flood its place. */
+const REGULAR: RateLimit = { burst: 10, costMs: NETWORK.costMs };
 
 export type GuessSource = {
   /** What is being guessed at, such as a user's normalised name. It need not exist. */
@@ -26,9 +28,16 @@ export type GuessSource = {
   channel: string;
   /** The channel is an API, which can report any address. Its counts are kept apart, and it has budgets. */
   isApi?: boolean;
+  /** The id of a user who has signed in with this browser before. */
+  knownBrowser?: string | undefined;
 };
 
-export type Guess = { failed(): Promise<void>; succeeded(): Promise<void> };
+export type Guess = {
+  /** Whether someone has signed in from this browser or network before, and it is not failing much now. */
+  isRegular(): Promise<boolean>;
+  failed(): Promise<void>;
+  succeeded(): Promise<void>;
+};
 
 export class ThrottledError extends OAuthError {
   /** Whose failures passed a limit. It is for the audit log, not for the guesser. */
@@ -49,6 +58,7 @@ export async function admitGuess({ db, vault, clock }: Installation, source: Gue
   const pair = hash('pair', source.account, from, source.channel);
   const network = key('network', from);
 
+  const browser = source.knownBrowser === undefined ? [] : [hash('browser', source.knownBrowser)];
   let familiar: Promise<boolean> | undefined;
   const isStranger = async (): Promise<boolean> => {
     familiar ??= isKnownSource(db, pair, clock());
@@ -59,7 +69,7 @@ export async function admitGuess({ db, vault, clock }: Installation, source: Gue
   const account = { ...ACCOUNT, key: key('account', source.account), maxPenaltyMs: 2 * HOUR };
   const totals: Penalty[] = api ? budgets : [account];
 
-  const penalties = await readPenalties(db, [pair, network, ...totals.map((total) => total.key)], clock());
+  const penalties = await readPenalties(db, [pair, network, ...browser, ...totals.map((total) => total.key)], clock());
   const waitFor = (name: string, { burst, costMs }: RateLimit): number =>
     (penalties.get(name) ?? 0) - (burst - 1) * costMs;
   const isStrained = (budget: ApiBudget): boolean => waitFor(budget.key, { ...budget, burst: budget.strainedAt }) > 0;
@@ -82,6 +92,9 @@ export async function admitGuess({ db, vault, clock }: Installation, source: Gue
   }
 
   return {
+    isRegular: async () =>
+      browser.some((name) => waitFor(name, REGULAR) <= 0) ||
+      (waitFor(network, REGULAR) <= 0 && isKnownSource(db, network, clock())),
     async failed() {
       const raised = await underAttack();
       const charges = [
@@ -91,11 +104,12 @@ export async function admitGuess({ db, vault, clock }: Installation, source: Gue
           costMs: raised.network ? NETWORK_COST_UNDER_ATTACK : NETWORK.costMs,
           maxPenaltyMs: 10 * MINUTE,
         },
+        ...browser.map((name) => ({ key: name, costMs: REGULAR.costMs, maxPenaltyMs: 10 * MINUTE })),
         ...totals,
       ];
       await addPenalties(db, charges, clock());
     },
-    succeeded: () => rememberSource(db, pair, clock() + FAMILIAR_FOR),
+    succeeded: () => rememberSources(db, [pair, network], clock() + FAMILIAR_FOR),
   };
 }
 

@@ -34,11 +34,12 @@ export async function isKnownSource(db: Queryable, key: string, now: number): Pr
   return rows.length > 0;
 }
 
-export async function rememberSource(db: Queryable, key: string, until: number): Promise<void> {
+export async function rememberSources(db: Queryable, keys: string[], until: number): Promise<void> {
   await db.query(
-    `insert into familiar_sources values ($1, $2) on conflict (key) do update set expires_at = $2
-     where familiar_sources.expires_at < $2::timestamptz - interval '1 day'`,
-    [key, new Date(until)],
+    `insert into familiar_sources select key, $2 from unnest($1::text[]) as key
+     where not exists (select from familiar_sources as known where known.key = key.key and expires_at >= $2::timestamptz - interval '1 day')
+     order by key on conflict (key) do update set expires_at = $2`,
+    [keys, new Date(until)],
   );
 }
 

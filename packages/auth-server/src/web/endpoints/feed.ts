@@ -1,4 +1,4 @@
-import { FEED_MAX_WAIT_MS, FEED_VERSION } from '@keyturn/shared';
+import { FEED_MAX_WAIT_MS, FEED_STREAM_TYPE, FEED_VERSION, type FeedPage } from '@keyturn/shared';
 import { apiKeyCheckKey } from '../../model/api-keys/material.js';
 import type { Replica } from '../../model/replica/replica.js';
 import type { InstanceLog } from '../../model/revocations/instances.js';
@@ -17,6 +17,9 @@ type Dependencies = {
   vault: Vault;
   clock: Clock;
 };
+
+/** A stream's second empty line shows the guard that lines get through when they are sent. */
+const PROOF_DELAY_MS = 100;
 
 /** The revocation feed of docs/reference/revocation-feed.md. */
 export function feedEndpoint({ replica, authenticateApi, instances, vault, clock }: Dependencies): Endpoint {
@@ -56,12 +59,23 @@ export function feedEndpoint({ replica, authenticateApi, instances, vault, clock
         waitMs,
         ended: request.ended(),
       };
-      return {
-        body: {
-          ...(await pollFeed(replica, replica.revocationClock, poll)),
-          api_key_check: apiKeyCheckKey(vault, api.definition.name),
-        },
+      const extras = { api_key_check: apiKeyCheckKey(vault, api.definition.name), can_stream: true };
+      const send = waitMs > 0 && params.get('stream') === 'true' ? request.startLines?.(FEED_STREAM_TYPE) : undefined;
+      if (send === undefined)
+        return { body: { ...(await pollFeed(replica, replica.revocationClock, poll)), ...extras } };
+
+      let keepsUp = send('');
+      const proof = setTimeout(send, PROOF_DELAY_MS, '');
+      // After a change to the APIs, the guard must show its secret again.
+      const passOn = (page: FeedPage): boolean => {
+        if (!keepsUp || replica.apis.named(api.definition.name) !== api) return false;
+        keepsUp = send(JSON.stringify({ ...page, ...extras }));
+        return true;
       };
+      const last = await pollFeed(replica, replica.revocationClock, { ...poll, passOn }).finally(() =>
+        clearTimeout(proof),
+      );
+      return { body: { ...last, ...extras } };
     },
   };
 }

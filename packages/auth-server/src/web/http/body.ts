@@ -1,5 +1,4 @@
 import type { IncomingMessage } from 'node:http';
-import getRawBody from 'raw-body';
 import { Params } from '../../oauth/protocol/params.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
 
@@ -29,20 +28,34 @@ export async function readJson(request: IncomingMessage): Promise<unknown> {
   }
 }
 
-async function readBody(request: IncomingMessage, limit: number): Promise<Buffer> {
-  if ((request.headers['content-encoding'] ?? 'identity') !== 'identity') {
-    throw new OAuthError('invalid_request', 'Send the body without a Content-Encoding.', { status: 415 });
-  }
-  try {
-    return await getRawBody(request, { limit, length: request.headers['content-length'] });
-  } catch (error) {
+/** Not by a library, since the usual one brings megabytes of character tables. */
+function readBody(request: IncomingMessage, limit: number): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    if ((request.headers['content-encoding'] ?? 'identity') !== 'identity')
+      throw new OAuthError('invalid_request', 'Send the body without a Content-Encoding.', { status: 415 });
     // The rest of the body is not read, so the connection cannot carry another request.
-    const headers = { Connection: 'close' };
-    if (error instanceof Error && 'status' in error && error.status === 413) {
-      throw new OAuthError('invalid_request', `The body is larger than ${limit} bytes.`, { status: 413, headers });
-    }
-    throw new OAuthError('invalid_request', 'The body ended early.', { headers });
-  }
+    const refuse = (message: string, status: number): void => {
+      request.pause();
+      reject(new OAuthError('invalid_request', message, { status, headers: { Connection: 'close' } }));
+    };
+    const tooLarge = (): void => refuse(`The body is larger than ${limit} bytes.`, 413);
+    const endedEarly = (): void => {
+      if (!request.readableEnded) refuse('The body ended early.', 400);
+    };
+    if (Number(request.headers['content-length']) > limit) return tooLarge();
+    if (request.destroyed) return endedEarly();
+
+    const chunks: Buffer[] = [];
+    let size = 0;
+    request
+      .on('data', (chunk: Buffer) => {
+        size += chunk.length;
+        if (size > limit) tooLarge();
+        else chunks.push(chunk);
+      })
+      .on('end', () => resolve(Buffer.concat(chunks.splice(0))))
+      .on('close', endedEarly);
+  });
 }
 
 /** Java's HTTP clients declare, and use, ISO-8859-1 by default. */

@@ -16,10 +16,11 @@ export function cookieJars(issuer: string): (ctx: Context) => CookieJar {
     const written = new Map<string, string | undefined>();
     return {
       cookie: (name) => (written.has(name) ? written.get(name) : ctx.cookies.get(prefix + name) || undefined),
-      setCookie(name, value) {
+      setCookie(name, value, maxAge) {
         written.set(name, value);
         ctx.cookies.set(prefix + name, value ?? null, {
           path,
+          maxAge,
           secure,
           httpOnly: true,
           sameSite: 'lax',

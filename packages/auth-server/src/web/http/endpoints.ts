@@ -3,6 +3,7 @@ import type { Context, Middleware } from 'koa';
 import type { Endpoint, Reply } from '../../oauth/protocol/endpoint.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
 import { errorReply, labelOf, type ReportFailure } from './errors.js';
+import { EXPOSED_HEADERS, encodeReply } from './reply.js';
 import type { ReadRequest } from './request.js';
 
 type Dependencies = { readRequest: ReadRequest; isClientOrigin(origin: string): boolean; report: ReportFailure };
@@ -38,21 +39,12 @@ export function endpointMiddleware(
   const allowOrigin = cors({
     origin: corsFor === 'anyone' ? '*' : (ctx) => (isClientOrigin(ctx.get('Origin')) ? ctx.get('Origin') : ''),
     allowMethods: methods,
-    exposeHeaders: ['WWW-Authenticate', 'Retry-After', 'DPoP-Nonce'],
+    exposeHeaders: EXPOSED_HEADERS,
     maxAge: 600,
   });
   // A reply that may be cached needs the header even when this caller is no browser.
   return (ctx) =>
     corsFor === 'anyone' || ctx.req.headers.origin !== undefined ? allowOrigin(ctx, () => serve(ctx)) : serve(ctx);
-}
-
-export type EncodedReply = { status: number; headers: Record<string, string>; text: string };
-
-export function encodeReply({ status = 200, body, headers: own }: Reply): EncodedReply {
-  const headers: Record<string, string> = { 'Cache-Control': 'no-store', 'X-Content-Type-Options': 'nosniff' };
-  if (own?.['Cache-Control'] === undefined) headers.Pragma = 'no-cache';
-  headers['Content-Type'] = body === undefined ? 'text/plain; charset=utf-8' : 'application/json; charset=utf-8';
-  return { status, headers: Object.assign(headers, own), text: body === undefined ? '' : JSON.stringify(body) };
 }
 
 export function sendReply(ctx: Context, reply: Reply): void {

@@ -4,10 +4,10 @@ import type { OAuthError } from '../../platform/errors/oauth-error.js';
 
 /** A browser's request. */
 export type PageRequest = ProtocolRequest & {
-  /** Cookies are HttpOnly, SameSite=Lax, and end with the browser's session. Names get Keyturn's prefix. */
+  /** Cookies are HttpOnly, SameSite=Lax, and without `maxAgeMs` end with the browser's session. Names get Keyturn's prefix. */
   cookie(name: string): string | undefined;
   /** `undefined` removes it. */
-  setCookie(name: string, value: string | undefined): void;
+  setCookie(name: string, value: string | undefined, maxAgeMs?: number): void;
 };
 
 export type View = {

@@ -120,9 +120,10 @@ test.each([
   const { params } = await consent.press('Allow');
   expect(params.iss).toBe(issuer);
   expect((await redeem(params.code)).status).toBe(200);
-  expect(visitor.cookiesSet.map((cookie) => cookie.replace(/=[^;]+/, ''))).toEqual([
+  expect(visitor.cookiesSet.map((cookie) => cookie.replace(/=[^;]+/, '').replace(/ expires=[^;]+;/, ''))).toEqual([
     `${prefix}browser; ${flags}`,
     `${prefix}session; ${flags}`,
+    `${prefix}known; ${flags}`,
   ]);
 
   const links = [signIn, consent, await visitor.open('/account'), await visitor.open('/device')]

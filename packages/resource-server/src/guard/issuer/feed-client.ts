@@ -1,12 +1,16 @@
 import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
-import { FEED_METADATA_NAME, FEED_VERSION, type FeedPage, type FeedRequest } from '@keyturn/shared';
+import { FEED_METADATA_NAME, FEED_VERSION, type FeedPage, type FeedRequest, toErrorDescription } from '@keyturn/shared';
 import type { ApiCredentials, GuardSettings } from '../options/guard-options.js';
+import { isNonEmptyString } from '../platform/type-checks.js';
 import type { Discovery } from './discovery.js';
 import { ConfigurationError, readFeedPage } from './feed-page.js';
-import { basicAuthorization, FETCH_TIMEOUT_MS, FetchError, fetchJson } from './fetch-json.js';
+import { FeedStream } from './feed-stream.js';
+import { basicAuthorization, FETCH_TIMEOUT_MS, FetchError, fetchJson, type JsonRequest } from './fetch-json.js';
 
 const WAIT_GRACE_MS = 2_000;
+/** After a stream was held back on its way, plain polls are used for this long. */
+const NO_STREAM_MS = 600_000;
 const MAX_PAGE_BYTES = 8 * 1024 * 1024;
 
 type PollOptions = {
@@ -24,6 +28,10 @@ export class FeedClient {
   readonly #audience: string;
   readonly #authorization: string;
   #instance: string | undefined;
+  /** The reply that the last page came from, which may hold the next. */
+  #stream: FeedStream | undefined;
+  #canStream = false;
+  #bufferedAt = Number.NEGATIVE_INFINITY;
 
   constructor({ audience, instance }: GuardSettings, credentials: ApiCredentials, discovery: Discovery) {
     this.#discovery = discovery;
@@ -32,7 +40,31 @@ export class FeedClient {
     this.#instance = instance;
   }
 
-  async poll({ cursor, kids, waitMs, newConnection, signal }: PollOptions): Promise<FeedPage> {
+  /** Each call must go on from the page that the last one returned. */
+  async poll(options: PollOptions): Promise<FeedPage> {
+    try {
+      if (options.waitMs === 0 || options.newConnection) this.close();
+      const json = (await this.#stream?.next(options.signal)) ?? (await this.#ask(options));
+      // A stream's status is sent before its failure is known.
+      if (this.#stream && isNonEmptyString(json.error_description))
+        throw new Error(toErrorDescription(json.error_description));
+      const page = readFeedPage(json, this.#audience);
+      this.#canStream = json.can_stream === true;
+      return page;
+    } catch (error) {
+      this.close();
+      throw explain(error);
+    }
+  }
+
+  close(): void {
+    if (this.#stream?.isBuffered) this.#bufferedAt = performance.now();
+    this.#stream?.close();
+    this.#stream = undefined;
+  }
+
+  async #ask({ cursor, kids, waitMs, newConnection, signal }: PollOptions): Promise<Record<string, unknown>> {
+    this.close();
     const url = await this.#discovery.endpoint(FEED_METADATA_NAME);
     if (!url) {
       throw new ConfigurationError(
@@ -44,19 +76,23 @@ export class FeedClient {
     const fields: FeedRequest = { version: `${FEED_VERSION}`, wait: `${waitMs}`, instance: this.#instance };
     if (cursor !== undefined) fields.cursor = cursor;
     if (kids !== undefined) fields.kids = kids;
-    try {
-      const json = await fetchJson(url, {
-        signal,
-        timeoutMs: Math.max(waitMs + WAIT_GRACE_MS, FETCH_TIMEOUT_MS),
-        maxBytes: MAX_PAGE_BYTES,
-        keepAlive: true,
-        newConnection,
-        post: { authorization: this.#authorization, form: new URLSearchParams(fields) },
-      });
-      return readFeedPage(json, this.#audience);
-    } catch (error) {
-      throw explain(error);
+    const posting = (form: FeedRequest): Omit<JsonRequest, 'signal'> => ({
+      timeoutMs: Math.max(waitMs + WAIT_GRACE_MS, FETCH_TIMEOUT_MS),
+      maxBytes: MAX_PAGE_BYTES,
+      keepAlive: true,
+      newConnection,
+      post: { authorization: this.#authorization, form: new URLSearchParams(form) },
+    });
+
+    if (waitMs > 0 && this.#canStream && performance.now() - this.#bufferedAt > NO_STREAM_MS) {
+      this.#stream = new FeedStream(url, posting({ ...fields, stream: 'true' }));
+      const first = await this.#stream.next(signal);
+      if (first) return first;
+      this.close();
+      // Not held, since part of the wait is used up.
+      fields.wait = '0';
     }
+    return fetchJson(url, { ...posting(fields), signal });
   }
 }
 

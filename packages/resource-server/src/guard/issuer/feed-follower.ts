@@ -182,6 +182,7 @@ export class FeedFollower {
       onChange();
       if (!IS_WORKERD && this.#catchUp.latest === catchUp) await sleep(delay, interrupted);
     }
+    this.#client.close();
     this.#isFollowing = false;
   }
 

@@ -1,13 +1,13 @@
 import { type ClientRequest, request as http, type IncomingMessage } from 'node:http';
 import { request as https } from 'node:https';
-import { errorMessage, MAX_REPLY_BYTES, readReply, toErrorDescription } from '@keyturn/shared';
+import { errorMessage, FEED_STREAM_TYPE, MAX_REPLY_BYTES, readReply, toErrorDescription } from '@keyturn/shared';
 import type { ApiCredentials } from '../options/guard-options.js';
 import { isNonEmptyString, isRecord } from '../platform/type-checks.js';
 import { afterRunningFor } from './waiting.js';
 
 export const FETCH_TIMEOUT_MS = 4_000;
 
-type FetchJsonOptions = {
+export type JsonRequest = {
   signal: AbortSignal;
   timeoutMs?: number;
   maxBytes?: number;
@@ -15,6 +15,8 @@ type FetchJsonOptions = {
   /** Passes over connections that have been kept, which may have died unnoticed. */
   newConnection?: boolean;
   post?: { authorization: string; form: URLSearchParams };
+  /** Gets each line of a reply that is a stream, as it comes. The result is then an empty object. */
+  onLine?: (json: Record<string, unknown> | undefined) => void;
 };
 
 /** What a server said with a status other than 200, as far as it was readable. */
@@ -43,7 +45,7 @@ export function basicAuthorization({ name, secret }: ApiCredentials): string {
  * Fetches a JSON object within a time and a size limit, and follows no redirect. It uses node:http, because a long
  * poll made with fetch() would keep the process alive.
  */
-export function fetchJson(url: URL, options: FetchJsonOptions): Promise<Record<string, unknown>> {
+export function fetchJson(url: URL, options: JsonRequest): Promise<Record<string, unknown>> {
   const { signal, post, keepAlive, newConnection, timeoutMs = FETCH_TIMEOUT_MS, maxBytes = MAX_REPLY_BYTES } = options;
   const headers = {
     accept: 'application/json',
@@ -53,18 +55,28 @@ export function fetchJson(url: URL, options: FetchJsonOptions): Promise<Record<s
     ...(post && { authorization: post.authorization, 'content-type': 'application/x-www-form-urlencoded' }),
   };
   function open(): ClientRequest {
-    const request = (url.protocol === 'https:' ? https : http)(url, { method: post ? 'POST' : 'GET', headers, signal });
+    const request = (url.protocol === 'https:' ? https : http)(url, { method: post ? 'POST' : 'GET', headers });
     if (!newConnection || !request.reusedSocket) return request;
     // Not by an agent of our own, which would lack the proxy and the authorities that the app gave the global one.
     request.on('error', () => undefined).destroy();
     return open();
   }
   return new Promise((resolve, reject) => {
+    signal.throwIfAborted();
     const request = open();
     const cancelTimeout = afterRunningFor(timeoutMs, () => fail(`no answer within ${timeoutMs} ms`));
 
-    function fail(problem: string, status?: number, errorReply?: ErrorReply): void {
+    // Not by the request's own `signal`: if the reply has just ended, its error lands on a socket that nobody listens to.
+    const abort = (): void => fail('the request was aborted');
+    signal.addEventListener('abort', abort);
+
+    function settle(): void {
       cancelTimeout();
+      signal.removeEventListener('abort', abort);
+    }
+
+    function fail(problem: string, status?: number, errorReply?: ErrorReply): void {
+      settle();
       reject(new FetchError(url, problem, status, errorReply));
       request.destroy();
     }
@@ -77,9 +89,12 @@ export function fetchJson(url: URL, options: FetchJsonOptions): Promise<Record<s
         return readErrorReply(response).then((errorReply) => fail(`status ${status}`, status, errorReply));
       }
       if (status !== 200) return fail(`status ${status}${describeRedirect(response)}`, status);
-      return readObject(response, maxBytes).then(
+      const isStream = response.headers['content-type']?.startsWith(FEED_STREAM_TYPE);
+      return (
+        isStream && options.onLine ? readLines(response, maxBytes, options.onLine) : readObject(response, maxBytes)
+      ).then(
         (json) => {
-          cancelTimeout();
+          settle();
           resolve(json);
         },
         (error: unknown) => fail(errorMessage(error)),
@@ -104,7 +119,32 @@ async function readErrorReply(response: IncomingMessage): Promise<ErrorReply> {
 }
 
 async function readObject(body: AsyncIterable<Buffer>, maxBytes: number): Promise<Record<string, unknown>> {
-  const bytes = await readReply(body, maxBytes);
+  return parseObject(await readReply(body, maxBytes));
+}
+
+/** An empty line is passed on as nothing. */
+async function readLines(
+  body: AsyncIterable<Buffer>,
+  maxBytes: number,
+  onLine: NonNullable<JsonRequest['onLine']>,
+): Promise<Record<string, unknown>> {
+  let size = 0;
+  let begun: Buffer[] = [];
+  for await (let chunk of body) {
+    size += chunk.length;
+    if (size > maxBytes) throw new Error(`the reply is larger than ${maxBytes} bytes`);
+    for (let end = chunk.indexOf('\n'); end >= 0; end = chunk.indexOf('\n')) {
+      const line = Buffer.concat([...begun, chunk.subarray(0, end)]);
+      [begun, chunk] = [[], chunk.subarray(end + 1)];
+      onLine(line.length === 0 ? undefined : parseObject(line));
+    }
+    if (chunk.length > 0) begun.push(chunk);
+  }
+  if (begun.length > 0) throw new Error('the reply ends in the middle of a line');
+  return {};
+}
+
+function parseObject(bytes: Buffer): Record<string, unknown> {
   let json: unknown;
   try {
     // TextDecoder drops the byte order mark that a key set saved on Windows may have.

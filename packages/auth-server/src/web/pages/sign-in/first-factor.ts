@@ -5,8 +5,10 @@ import { displayName } from '../../../model/clients/definition.js';
 import type { Replica } from '../../../model/replica/replica.js';
 import { withPasskey } from '../../../model/sessions/authentication.js';
 import type { FailureLog } from '../../../platform/audit/failure-log.js';
+import type { Installation } from '../../../platform/changes/change.js';
 import { PATHS } from '../../../platform/paths.js';
-import type { Clock } from '../../../platform/time.js';
+import { sealedValue } from '../../../platform/secrets/sealed-value.js';
+import { FAMILIAR_FOR } from '../../../platform/throttles/guesses.js';
 import { type Forms, STALE_FORM } from '../forms.js';
 import { asTryLaterError, type FormError, field, formError, formView, named } from '../layout/parts.js';
 import { type Page, type PageReply, type PageRequest, type View, withQuery } from '../page.js';
@@ -23,12 +25,15 @@ type Dependencies = {
   passkeys: PasskeyCeremonies | undefined;
   negotiate: Negotiate | undefined;
   failures: FailureLog;
-  clock: Clock;
+  installation: Installation;
 };
 
 /** The sign-in page, and its two forms that Keyturn checks itself. */
 export function signInPages(dependencies: Dependencies): Page[] {
-  const { replica, forms, signInFlow, checkPassword, passkeys, negotiate, failures, clock } = dependencies;
+  const { replica, forms, signInFlow, checkPassword, passkeys, negotiate, failures, installation } = dependencies;
+  const { clock } = installation;
+  // It lets a browser go first during a flood of guesses, and signs nobody in.
+  const knownBrowser = sealedValue<string>(installation, 'known browser', FAMILIAR_FOR);
 
   async function view(pageRequest: PageRequest, username: string | undefined, failure?: FormError): Promise<View> {
     const client = replica.clients.enabled(pageRequest.params.get('client') ?? '');
@@ -89,10 +94,13 @@ export function signInPages(dependencies: Dependencies): Page[] {
         password,
         address: pageRequest.address(),
         channel: 'browser',
+        knownBrowser: await knownBrowser.open(pageRequest.cookie('known')),
         onAdvice,
       });
-      if (user && (await signInFlow.signIn(pageRequest, user, { at: clock(), methods: ['pwd'] })))
+      if (user && (await signInFlow.signIn(pageRequest, user, { at: clock(), methods: ['pwd'] }))) {
+        pageRequest.setCookie('known', await knownBrowser.seal(user.id), FAMILIAR_FOR);
         return { location: nextOf(pageRequest) };
+      }
       return view(pageRequest, username, failure);
     } catch (error) {
       return view(pageRequest, username, asTryLaterError(error));

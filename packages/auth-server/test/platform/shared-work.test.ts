@@ -1,0 +1,154 @@
+import type { Queryable } from '@keyturn/shared/service';
+import { decodeJwt } from 'jose';
+import { afterAll, describe, expect, test } from 'vitest';
+import { AuthServer, TESTER } from '../../../../test/support/auth-server.js';
+import { holdOpen } from '../../../../test/support/hold-open.js';
+import { BROWSER_SETUP, newUser, Visitor } from '../../../../test/support/visitor.js';
+import { revokeKeys } from '../../src/model/keys/manage.js';
+import { lockUser } from '../../src/model/users/store.js';
+import { searchAudit } from '../../src/platform/audit/store.js';
+import { makeChange } from '../../src/platform/changes/change.js';
+import { sharedChange } from '../../src/platform/changes/shared-change.js';
+import { readHead } from '../../src/platform/changes/store.js';
+
+const auth = await AuthServer.start({
+  setup: BROWSER_SETUP,
+  env: { KEYTURN_DATABASE_POOL_SIZE: '2', KEYTURN_REFRESH_GRACE: '0s' },
+});
+const { db } = auth.installation;
+afterAll(() => auth.close());
+
+await db.query('create table scratch (id int primary key)');
+
+describe('a transaction', () => {
+  const circular = {};
+  circular.self = circular;
+
+  test.each([
+    ['the server refuses', ['insert into scratch values (1)'], 'duplicate key'],
+    ['the driver cannot send', ['insert into scratch select 2 where $1::jsonb is null', [circular]], 'circular'],
+  ])('commits nothing if %s a deferred write', async (_, statement, message) => {
+    const work = async (tx) => {
+      await tx.query('insert into scratch values (1)');
+      await tx.deferred.query(...statement);
+    };
+    await expect(db.transaction(work)).rejects.toThrow(message);
+    expect(await db.query('select from scratch')).toEqual([]);
+  });
+
+  test('runs statements in the order in which they were made, and none after its end', async () => {
+    let kept: Queryable;
+    const counted = db.transaction(async (tx) => {
+      kept = tx;
+      await tx.deferred.query('insert into scratch values (1)');
+      return (await Promise.all([tx.query('select from scratch'), tx.query('delete from scratch')]))[0];
+    });
+    expect(await counted).toHaveLength(1);
+    await expect(kept.query('select')).rejects.toThrow('after the end');
+  });
+});
+
+describe('revocations that wait together', () => {
+  test('commit together, each under its own name in the audit log', async () => {
+    const names = [await newUser(auth), await newUser(auth), await newUser(auth)];
+    const visitors = names.map(() => new Visitor(auth));
+    const tokens = await Promise.all(visitors.map((visitor, at) => visitor.tokens(names[at])));
+    const pages = await Promise.all(visitors.map((visitor) => visitor.open('/account')));
+    const others = [(await auth.signIn()).body, (await auth.signIn('reader', {}, 'phone')).body];
+
+    const release = await holdOpen((stay) => makeChange(auth.installation, TESTER, stay));
+    const replies = Promise.all([
+      ...[...pages, pages[0]].map((page) => page.press('Sign out')),
+      ...['terminal', 'phone'].map((client, at) => auth.postAs(client, '/revoke', { token: others[at].refresh_token })),
+    ]);
+    await auth.refresh((await auth.signIn()).body.refresh_token);
+    const before = (await readHead(db)).seq;
+    await release();
+    expect((await replies).map(({ status }) => status)).toEqual(Array(6).fill(200));
+    expect((await readHead(db)).seq - before, 'the holder, the sign-outs and the revocations').toBe(3);
+
+    for (const { access_token } of [...tokens, ...others]) expect(await auth.isActive(access_token)).toBe(false);
+    const entries = (await searchAudit(db, { event: 'grant.revoked', limit: 9 })).map(
+      ({ actor, subject }) => `${actor} ${subject}`,
+    );
+    expect(entries.sort()).toEqual([
+      'client:phone reader',
+      'client:terminal editor',
+      ...names.map((name) => `user:${name} ${name}`).sort(),
+    ]);
+    expect(await searchAudit(db, { event: 'sign_in.ended', limit: 9 })).toHaveLength(3);
+  });
+
+  test('are not failed by one that cannot be stored', async () => {
+    const add = sharedChange(auth.installation, ({ tx }, ids) =>
+      tx.query('insert into scratch select unnest($1::int[])', [ids]),
+    );
+    const outcomes = await Promise.allSettled([7, null, 8].map(add));
+    expect(outcomes.map(({ status }) => status)).toEqual(['fulfilled', 'rejected', 'fulfilled']);
+    expect(await db.query('delete from scratch returning id')).toEqual([{ id: 7 }, { id: 8 }]);
+  });
+});
+
+describe('refreshes that wait together', () => {
+  const tokenOf = async (name) => (await auth.signIn(name)).body.refresh_token;
+
+  /** Sends them while every connection is taken. */
+  async function together(requests) {
+    const releases = [];
+    while (releases.length < 2) releases.push(await holdOpen((stay) => db.transaction(stay)));
+    const replies = requests.map((request) => request());
+    for (let turn = 0; turn < 5; turn++) await auth.clientToken();
+    for (const release of releases) await release();
+    return replies;
+  }
+
+  test('share a commit, and one that is refused loses nothing and costs the others nothing', async () => {
+    const tokens = [await tokenOf('editor'), await tokenOf('editor'), await tokenOf('reader'), await tokenOf('reader')];
+    const fields = [{}, {}, {}, { scope: 'billing:read' }];
+    const replies = await Promise.all(await together(tokens.map((token, at) => () => auth.refresh(token, fields[at]))));
+    expect(replies.map(({ status }) => status)).toEqual([200, 200, 200, 400]);
+    const handles = replies.slice(0, 3).flatMap(({ body }) => decodeJwt(body.access_token).rev);
+    expect(await db.query('select distinct xmin::text from grants where id = any ($1)', [handles])).toHaveLength(1);
+    expect((await auth.refresh(tokens[3])).status).toBe(200);
+  });
+
+  test('cannot spend one token twice', async () => {
+    const token = await tokenOf('editor');
+    const replies = await Promise.all(await together([1, 2, 3].map(() => () => auth.refresh(token))));
+    expect(replies.map(({ status }) => status).sort()).toEqual([200, 400, 400]);
+  });
+
+  test('do not wait for a user who is locked, whose own refresh does', async () => {
+    const tokens = [await tokenOf('editor'), await tokenOf('reader')];
+    const replica = await auth.addReplica();
+    const release = await holdOpen((stay) =>
+      replica.installation.db.transaction((tx) => lockUser(tx, 'editor').then(stay)),
+    );
+    const [locked, free] = await together(tokens.map((token) => () => auth.refresh(token)));
+    expect((await free).status).toBe(200);
+    expect(await Promise.race([locked, auth.clientToken().then(() => 'waiting')])).toBe('waiting');
+    await release();
+    expect((await locked).status).toBe(200);
+  });
+});
+
+test('a token that introspection knows still ends with its time, its revocation at another replica, and its key', async () => {
+  const other = await auth.addReplica();
+  const known = async () => {
+    const token = (await auth.clientToken()).body.access_token;
+    for (let count = 0; count < 2; count++) expect(await auth.isActive(token)).toBe(true);
+    return token;
+  };
+  const revoked = await known();
+  await other.postAs('reports', '/revoke', { token: revoked });
+  expect(await auth.isActive(revoked)).toBe(false);
+
+  const expired = await known();
+  expect(await auth.isActive(expired, 'billing')).toBe(false);
+  await auth.advance(601_000);
+  expect(await auth.isActive(expired)).toBe(false);
+
+  const signed = await known();
+  await other.change((change) => revokeKeys(change, 'all'));
+  expect(await auth.isActive(signed)).toBe(false);
+});

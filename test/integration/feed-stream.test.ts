@@ -1,0 +1,86 @@
+import { once } from 'node:events';
+import { createServer, request } from 'node:http';
+import { buffer, text } from 'node:stream/consumers';
+import { expect, onTestFinished, test } from 'vitest';
+import { apis } from '../../packages/auth-server/src/operations/entries/apis.js';
+import { AuthServer, TESTER } from '../support/auth-server.js';
+import { guardOf, statusOf } from '../support/guards.js';
+
+const PROXIES = {
+  'passes it on': (reply, response) => reply.pipe(response),
+  'cuts it into single bytes': (reply, response) =>
+    reply
+      .on('data', (chunk) => {
+        for (const byte of chunk) response.write(Buffer.of(byte));
+      })
+      .on('end', () => response.end()),
+  'holds all of it back': (reply, response) => buffer(reply).then((whole) => response.end(whole), String),
+  'holds back all but its start': (reply, response) =>
+    reply.once('data', (first) => {
+      response.write(first);
+      buffer(reply).then((rest) => response.end(rest), String);
+    }),
+};
+
+/** A guard behind a proxy that treats a stream in its own way, and the polls that have passed. */
+async function behind(treat) {
+  const auth = await AuthServer.forTest();
+  const polls = [];
+  const proxy = createServer(async (incoming, response) => {
+    const body = await text(incoming);
+    if (incoming.url === '/revocations') polls.push(Object.fromEntries(new URLSearchParams(body)));
+    const outgoing = request(
+      auth.url + incoming.url,
+      { method: incoming.method, headers: incoming.headers },
+      (reply) => {
+        response.writeHead(reply.statusCode, { 'content-type': reply.headers['content-type'] });
+        (reply.headers['content-type'].includes('ndjson') ? treat : PROXIES['passes it on'])(
+          reply.on('error', () => response.destroy()),
+          response,
+        );
+      },
+    );
+    response.on('close', () => outgoing.destroy());
+    outgoing.on('error', () => response.destroy()).end(body);
+  }).listen(0, '127.0.0.1');
+  await once(proxy, 'listening');
+  onTestFinished(() => proxy.close().closeAllConnections());
+  const guard = guardOf(auth, { internalUrl: `http://127.0.0.1:${proxy.address().port}` });
+  await expect.poll(() => polls.at(-1)?.stream).toBe('true');
+
+  async function revokeOne() {
+    const token = (await auth.clientToken()).body.access_token;
+    expect(await statusOf(guard, token)).toBe(200);
+    await auth.postAs('reports', '/revoke', { token });
+    // Well before the ten seconds after which a held poll ends by itself.
+    await expect.poll(() => statusOf(guard, token), { timeout: 5_000 }).toBe(401);
+  }
+  return { auth, guard, polls, revokeOne };
+}
+
+test.each(['passes it on', 'cuts it into single bytes'])(
+  'one request brings many revocations through a proxy that %s',
+  async (how) => {
+    const { polls, revokeOne } = await behind(PROXIES[how]);
+    const before = polls.length;
+    for (let count = 0; count < 8; count++) await revokeOne();
+    // A busy machine can make the guard ask again, but not for each.
+    expect(polls.length - before).toBeLessThan(5);
+  },
+);
+
+test.each(['holds all of it back', 'holds back all but its start'])(
+  'the guard goes back to plain polls behind a proxy that %s',
+  async (how) => {
+    const { polls, revokeOne } = await behind(PROXIES[how]);
+    for (let count = 0; count < 3; count++) await revokeOne();
+    expect(polls.filter(({ stream }) => stream)).toHaveLength(1);
+  },
+);
+
+test("a stream does not outlast its API's secret", async () => {
+  const { auth, guard } = await behind(PROXIES['passes it on']);
+  await auth.settled(apis.update(auth.installation, TESTER, 'contacts', { secret: 'another-secret-0123456789' }));
+  await auth.postAs('reports', '/revoke', { token: (await auth.clientToken()).body.access_token });
+  await expect.poll(() => guard.status().reason, { timeout: 5_000 }).toContain('credentials');
+});
