@@ -46,7 +46,7 @@ async function behind(treat) {
   await once(proxy, 'listening');
   onTestFinished(() => proxy.close().closeAllConnections());
   const guard = guardOf(auth, { internalUrl: `http://127.0.0.1:${proxy.address().port}` });
-  await expect.poll(() => polls.at(-1)?.stream).toBe('true');
+  await expect.poll(() => polls.at(-1)?.stream).toBe('check');
 
   async function revokeOne() {
     const token = (await auth.clientToken()).body.access_token;

@@ -22,8 +22,8 @@ export type FeedRequest = {
   kids?: string;
   /** Names this guard to operators. Unique, and stable while the guard lives; at most 100 characters. */
   instance?: string;
-  /** `true` lets the issuer send pages as news comes, in one reply, until the wait is over. */
-  stream?: string;
+  /** Lets the issuer send pages as news comes, in one reply, until the wait is over. `check` adds two empty lines first. */
+  stream?: 'true' | 'check';
 };
 
 export type FeedRevocation = {

@@ -60,18 +60,25 @@ export function feedEndpoint({ replica, authenticateApi, instances, vault, clock
         ended: request.ended(),
       };
       const extras = { api_key_check: apiKeyCheckKey(vault, api.definition.name), can_stream: true };
-      const send = waitMs > 0 && params.get('stream') === 'true' ? request.startLines?.(FEED_STREAM_TYPE) : undefined;
-      if (send === undefined)
+      const stream = waitMs > 0 ? params.get('stream') : undefined;
+      const { startLines } = request;
+      if (startLines === undefined || (stream !== 'true' && stream !== 'check'))
         return { body: { ...(await pollFeed(replica, replica.revocationClock, poll)), ...extras } };
 
-      let keepsUp = send('');
-      const proof = setTimeout(send, PROOF_DELAY_MS, '');
+      let sendLine: ((line: string) => boolean) | undefined;
+      let keepsUp = true;
+      const send = (line: string): void => {
+        sendLine ??= startLines(FEED_STREAM_TYPE);
+        keepsUp = sendLine(line);
+      };
       // After a change to the APIs, the guard must show its secret again.
       const passOn = (page: FeedPage): boolean => {
         if (!keepsUp || replica.apis.named(api.definition.name) !== api) return false;
-        keepsUp = send(JSON.stringify({ ...page, ...extras }));
+        send(JSON.stringify({ ...page, ...extras }));
         return true;
       };
+      if (stream === 'check') send('');
+      const proof = stream === 'check' ? setTimeout(send, PROOF_DELAY_MS, '') : undefined;
       const last = await pollFeed(replica, replica.revocationClock, { ...poll, passOn }).finally(() =>
         clearTimeout(proof),
       );

@@ -9,8 +9,8 @@ import { FeedStream } from './feed-stream.js';
 import { basicAuthorization, FETCH_TIMEOUT_MS, FetchError, fetchJson, type JsonRequest } from './fetch-json.js';
 
 const WAIT_GRACE_MS = 2_000;
-/** After a stream was held back on its way, plain polls are used for this long. */
-const NO_STREAM_MS = 600_000;
+/** How long a check counts. After one that failed, plain polls are used. */
+const CHECK_HOLDS_MS = { passed: 60_000, failed: 600_000 };
 const MAX_PAGE_BYTES = 8 * 1024 * 1024;
 
 type PollOptions = {
@@ -31,7 +31,8 @@ export class FeedClient {
   /** The reply that the last page came from, which may hold the next. */
   #stream: FeedStream | undefined;
   #canStream = false;
-  #bufferedAt = Number.NEGATIVE_INFINITY;
+  /** The latest check that a stream's lines get through when they are sent. */
+  #check: { passed: boolean; until: number } | undefined;
 
   constructor({ audience, instance }: GuardSettings, credentials: ApiCredentials, discovery: Discovery) {
     this.#discovery = discovery;
@@ -53,12 +54,13 @@ export class FeedClient {
       return page;
     } catch (error) {
       this.close();
+      // The next poll may take another way.
+      if (this.#check?.passed) this.#check = undefined;
       throw explain(error);
     }
   }
 
   close(): void {
-    if (this.#stream?.isBuffered) this.#bufferedAt = performance.now();
     this.#stream?.close();
     this.#stream = undefined;
   }
@@ -84,8 +86,14 @@ export class FeedClient {
       post: { authorization: this.#authorization, form: new URLSearchParams(form) },
     });
 
-    if (waitMs > 0 && this.#canStream && performance.now() - this.#bufferedAt > NO_STREAM_MS) {
-      this.#stream = new FeedStream(url, posting({ ...fields, stream: 'true' }));
+    const check = this.#check && performance.now() < this.#check.until ? this.#check : undefined;
+    const onCheck = (passed: boolean): void => {
+      this.#check = { passed, until: performance.now() + CHECK_HOLDS_MS[passed ? 'passed' : 'failed'] };
+    };
+    if (waitMs > 0 && this.#canStream && check?.passed !== false) {
+      this.#stream = check
+        ? new FeedStream(url, posting({ ...fields, stream: 'true' }))
+        : new FeedStream(url, posting({ ...fields, stream: 'check' }), onCheck);
       const first = await this.#stream.next(signal);
       if (first) return first;
       this.close();

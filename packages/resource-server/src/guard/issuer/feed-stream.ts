@@ -1,7 +1,7 @@
 import { fetchJson, type JsonRequest } from './fetch-json.js';
 import { afterRunningFor } from './waiting.js';
 
-/** The issuer begins with two empty lines, a tenth of a second apart. A proxy that holds them back would hold news back too. */
+/** Asked to check, the issuer begins with two empty lines, a tenth of a second apart. A proxy that holds them back would hold news back too. */
 const PROOF_LINES = 2;
 const PROOF_TIMEOUT_MS = 400;
 
@@ -9,27 +9,28 @@ type Json = Record<string, unknown>;
 
 /** One poll whose reply may hold several pages. */
 export class FeedStream {
-  /** It was given up, because its lines did not come as they were sent. */
-  isBuffered = false;
-
   readonly #aborter = new AbortController();
   readonly #pages: Json[] = [];
   #end: { error?: unknown } | undefined;
   #wake = (): void => {};
 
-  constructor(url: URL, options: Omit<JsonRequest, 'signal' | 'onLine'>) {
-    let lines = 0;
-    const cancelProof = afterRunningFor(PROOF_TIMEOUT_MS, () => {
-      this.isBuffered = true;
-      this.close();
-    });
+  /** `onCheck` is for a poll that asked for the check. It hears nothing of a reply that ends before the check does. */
+  constructor(url: URL, options: Omit<JsonRequest, 'signal' | 'onLine'>, onCheck?: (passed: boolean) => void) {
+    let [lines, emptyLines] = [0, 0];
+    // Only at the deadline: a reply that was held back until it ended brings both lines too.
+    const judge = (): void => {
+      onCheck?.(emptyLines >= PROOF_LINES);
+      if (emptyLines < PROOF_LINES) this.close();
+    };
+    const cancelProof = onCheck && afterRunningFor(PROOF_TIMEOUT_MS, judge);
     const onLine = (json: Json | undefined): void => {
-      if (++lines === PROOF_LINES) cancelProof();
+      lines++;
       if (json) this.#pages.push(json);
+      else emptyLines++;
       this.#wake();
     };
     const finish = (end: { error?: unknown }): void => {
-      cancelProof();
+      cancelProof?.();
       this.#end ??= end;
       this.#wake();
     };
