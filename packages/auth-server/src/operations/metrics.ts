@@ -6,7 +6,7 @@ import type { Endpoint } from '../oauth/protocol/endpoint.js';
 import type { Params } from '../oauth/protocol/params.js';
 import type { Installation } from '../platform/changes/change.js';
 import { OAuthError } from '../platform/errors/oauth-error.js';
-import { isOutage } from '../platform/outage.js';
+import { isOutage } from '../platform/errors/outage.js';
 import type { DeliveryOutcome } from '../platform/outbox/dispatcher.js';
 import { SECOND } from '../platform/time.js';
 

@@ -3,7 +3,7 @@ import { activePairs } from '../../model/keys/lifecycle.js';
 import { asSigning, type KeyRevocation, maintainKeys, revokeKeys } from '../../model/keys/manage.js';
 import { publishedKeys } from '../../model/keys/store.js';
 import { type Actor, type Installation, makeChange } from '../../platform/changes/change.js';
-import { ChangeLockBusyError } from '../../platform/changes/change-lock.js';
+import { ChangeLockBusyError } from '../../platform/errors/change-lock-busy.js';
 
 /**
  * Revokes keys without first waiting for an RSA key to be made. A spare takes the empty place. If there is none, or if

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Database, DatabaseUnavailableError, type Transaction } from '@keyturn/shared/service';
+import { ChangeLockBusyError } from '../errors/change-lock-busy.js';
 import { tryLockInstallation } from './store.js';
 
 type Limits = { maxWaiting: number; maxWaitMs: number };
@@ -8,11 +9,6 @@ const LIMITS: Limits = { maxWaiting: 1_000, maxWaitMs: 30_000 };
 
 const MIN_RETRY_MS = 2;
 const MAX_RETRY_MS = 20;
-
-/** The database answers, but other changes kept this one from its turn. Callers get 503, and may show the message. */
-export class ChangeLockBusyError extends Error {
-  override name = 'ChangeLockBusyError';
-}
 
 type Waiter = { start(): void; fail(error: Error): void };
 

@@ -1,7 +1,7 @@
 import { inBatches } from '../batches.js';
-import { isOutage } from '../outage.js';
+import { ChangeLockBusyError } from '../errors/change-lock-busy.js';
+import { isOutage } from '../errors/outage.js';
 import { type Change, type Installation, KEYTURN_ITSELF, makeChange } from './change.js';
-import { ChangeLockBusyError } from './change-lock.js';
 
 /** Small enough for the lock to be held only briefly. */
 const MAX_BATCH = 500;

@@ -6,9 +6,9 @@ import type { Context } from 'koa';
 import type { Logger } from 'pino';
 import type { RefusalLog } from '../../model/clients/refusals.js';
 import type { Reply } from '../../oauth/protocol/endpoint.js';
-import { ChangeLockBusyError } from '../../platform/changes/change-lock.js';
+import { ChangeLockBusyError } from '../../platform/errors/change-lock-busy.js';
 import { OAuthError, unavailable } from '../../platform/errors/oauth-error.js';
-import { isOutage } from '../../platform/outage.js';
+import { isOutage } from '../../platform/errors/outage.js';
 import { SECOND } from '../../platform/time.js';
 
 export const REQUEST_ID = 'X-Request-Id';
