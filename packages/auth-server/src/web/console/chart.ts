@@ -27,6 +27,6 @@ export function signInChart(succeeded: Counts, failed: Counts, now: number): Mar
   const key = (kind: string, label: string): Markup =>
     html`<span><svg aria-hidden="true"><rect class="${kind}" width="24" height="12" rx="2"/></svg>${label}</span>`;
   return html`<div class="chart" aria-hidden="true" data-most="${most}">${columns}</div>
-    <p class="legend">${key('signing', `Browser sign-ins: ${total(succeeded)}`)}${key('failing', `Failures: ${total(failed)}`)}<span>By day, in UTC</span></p>
+    <p class="legend">${key('signing', `Sign-ins: ${total(succeeded)}`)}${key('failing', `Failures: ${total(failed)}`)}<span>By day, in UTC</span></p>
     <div class="unseen"><table><tr><th>Day</th><th>Sign-ins</th><th>Failures</th></tr>${days.map(({ date, counts }) => html`<tr><td>${date}</td>${counts.map((count) => html`<td>${shown(count)}</td>`)}</tr>`)}</table></div>`;
 }

@@ -5,6 +5,10 @@ nav a { padding: 0.375rem 0.75rem; border-radius: 0.5rem; color: var(--muted); f
 nav a:hover { color: var(--text); }
 nav a[aria-current] { background: var(--brand); color: var(--on-brand); }
 nav a:last-child { margin-left: auto; }
+@media (min-width: 48rem) {
+  nav { position: relative; }
+  nav a:last-child { position: absolute; right: 0; bottom: calc(100% + 1.375rem); max-width: 35%; overflow: hidden; text-overflow: ellipsis; white-space: nowrap; }
+}
 main > .alert, main > .notice { margin: 1rem 0 0; white-space: pre-line; }
 .scroll { overflow-x: auto; }
 table { width: 100%; border-collapse: collapse; font-size: 0.9375rem; overflow-wrap: break-word; }
