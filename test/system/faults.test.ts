@@ -82,7 +82,7 @@ test('guards keep their keys while the issuer hangs or talks nonsense, and give 
 
 test('floods leave honest traffic served and memory flat, under a heap cap', async () => {
   const rows = Object.values(await shortForm(flood)).slice(1);
-  expect(rows.map((cells) => cells.slice(0, 3))).toEqual(Array(5).fill([SOME, SOME, '0']));
+  expect(rows.map((cells) => cells.slice(0, 3))).toEqual(Array(6).fill([SOME, SOME, '0']));
 });
 
 describe('the checks notice', () => {

@@ -32,6 +32,8 @@ export type Flood = {
   statuses: number[];
   /** The least share of it that must get 429. */
   throttled?: number;
+  /** Some of it must get 503, which shows that a queue was full. */
+  overflows?: boolean;
   /** What the slowest honest round must stay under. */
   roundTargetMs: number;
   send(turn: number): Promise<Reply>;
@@ -121,8 +123,8 @@ async function floodsOf(
     {
       ...atReplica,
       name: 'the same, more than the hash queue holds',
-      requests: guesses,
       connections: 400,
+      overflows: true,
       roundTargetMs: ROUND_TARGET_AMID_HASHES_MS,
       // The honest user's network has signed in before, and so goes first.
       statuses: [400, 503],
@@ -156,7 +158,7 @@ async function honestRound({ apis, client }: Site, user: { username: string; pas
 /** Returns its row of the table. A quarter of the flood comes before the first measurement, to warm the server up. */
 export async function withstand(
   scope: Scope,
-  { name, target, requests, connections, statuses, throttled = 0, roundTargetMs, send }: Flood,
+  { name, target, requests, connections, statuses, throttled = 0, overflows, roundTargetMs, send }: Flood,
   honest: () => Promise<void>,
   findings: Findings,
 ): Promise<(string | number)[]> {
@@ -164,12 +166,14 @@ export async function withstand(
   let failed = 0;
   let sent = 0;
   let tooMany = 0;
+  let turnedAway = 0;
   async function pour(upTo: number): Promise<void> {
     const flooding = async (): Promise<void> => {
       while (sent < upTo) {
         scope.checkRunning();
         const reply = await send(sent++);
         if (reply.status === 429) tooMany++;
+        if (reply.status === 503) turnedAway++;
         if (!statuses.includes(reply.status)) findings.fault(`${name}: the flood got ${describeReply(reply)}`);
       }
     };
@@ -194,6 +198,7 @@ export async function withstand(
   const growth = after.held - before.held;
   if (growth > MAX_GROWTH_MB) findings.fault(`${name}: the server's memory grew by ${growth.toFixed(1)} MB.`);
   if (tooMany < throttled * sent) findings.fault(`${name}: only ${tooMany} of ${sent} requests were throttled.`);
+  if (overflows && turnedAway === 0) findings.fault(`${name}: the queue was never full.`);
   const slowest = percentile(rounds, 100);
   if (slowest >= roundTargetMs)
     findings.missedTargets.push(`${name}: an honest round took ${wholeNumber(slowest)} ms.`);

@@ -47,8 +47,9 @@ async function revokePastFrozenReplica(site: Site, changes: number, findings: Fi
   const others = await Promise.all(Array.from({ length: changes }, newToken));
   expectOk('A token before its revocation', await callApi(api, 'live', urgent));
 
-  // The first change stops here with the change lock, and the others queue behind it.
-  const release = await holdLocks(scope, db, 'lock table revocations in share mode');
+  // The first change stops at a read with the change lock, and the others queue behind it. A write would not do, since
+  // its commit is sent with it.
+  const release = await holdLocks(scope, db, 'lock table revocations in access exclusive mode');
   const caught = others.map(async (token) => ({ token, reply: await revoke(victim.origin, token) }));
   await scope.until('a change is stopped', async () => (await countBackends(db, victim.name, 'blocked')) > 0);
   victim.running.child.kill('SIGSTOP');
