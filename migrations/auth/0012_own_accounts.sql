@@ -16,6 +16,7 @@ create table passkeys (
   last_used_at timestamptz
 );
 create index passkeys_user on passkeys (user_id);
+create index passkeys_host on passkeys (rp_id);
 
 -- Not when it goes with its user, whom a repair disables and does not delete.
 create trigger note_deletion after delete on passkeys for each row

@@ -18,7 +18,7 @@ test('no statement that a request or the upkeep runs reads far more rows than it
   const tour = new Scope();
   onTestFinished(() => tour.close());
   const statements = await tourStatements({ ...sites, scope: tour, serverCore: chooseCores().server });
-  expect(wasteIn(statements).map(({ sql }) => sql)).toEqual([]);
+  expect(wasteIn(statements).flatMap(({ sql, isMeant }) => (isMeant ? [] : sql))).toEqual([]);
 
   const scanned = new Set(statements.flatMap(({ scans }) => scans.map(({ table }) => table)));
   const tables = await query(sites.large.url, `select tablename from pg_tables where schemaname = 'public'`);

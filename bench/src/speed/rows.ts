@@ -1,7 +1,7 @@
 import { Database } from '@keyturn/shared/service';
 import { hashPassword } from '../../../packages/auth-server/dist/identity/passwords/hashing.js';
 import type { Vault } from '../../../packages/auth-server/dist/platform/secrets/vault.js';
-import { ALL_SCOPES, APIS, nth, secretOf } from './names.js';
+import { ALL_SCOPES, APIS, ISSUER, nth, secretOf } from './names.js';
 
 export type Size = { users: number; clients: number; revocations: number };
 
@@ -108,7 +108,7 @@ function tables(passwordHash: string): Record<string, [usersToARow: number, valu
         user_id: USER,
         credential_id: HASH,
         public_key: `''`,
-        rp_id: `''`,
+        rp_id: `'${new URL(ISSUER).hostname}'`,
         transports: `'{}'`,
         name: `''`,
         synced: 'true',

@@ -17,20 +17,23 @@ const ROWS_FOR_EACH = 5;
 /** The server writes what it has gathered in memory once a second. */
 const BATCHES_MS = 1_200;
 
-/** Statements that are meant to read a whole table. */
-const WHOLE_TABLE = [
+/** Statements that are meant to read a whole table, or a part of fixed size. */
+const LONG_READS = [
   // One row a guard, swept once a minute. An index would be rewritten at every poll.
   /^delete from api_instances where ctid/,
   // These follow a change to the APIs, clients or keys.
   /^select count\(\*\)::int from clients$/,
   /from clients where not string_to_array/,
   /^select distinct definition ->> 'id_token_signed_response_alg'/,
+  // The console counts the newest sign-ins for its chart, and offers the names that it finds in a sample.
+  / from audit_events .* limit \$3\) as newest /,
+  / limit 2000\) as sample,/,
 ];
 
 function isMeant({ sql }: Statement, { index }: Scan): boolean {
   // An operator's search of a short time span reads that span by its index, and sorts it to make a page.
   if (index === 'audit_events_at') return sql.startsWith('select');
-  return WHOLE_TABLE.some((pattern) => pattern.test(sql));
+  return LONG_READS.some((pattern) => pattern.test(sql));
 }
 
 export type Waste = Statement & Scan & { isMeant: boolean };

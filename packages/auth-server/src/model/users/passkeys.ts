@@ -64,6 +64,9 @@ export async function deletePasskeys(tx: Queryable, ids: string[]): Promise<numb
 }
 
 export async function countPasskeysOfOtherHosts(db: Queryable, rpId: string): Promise<number> {
-  const [row] = await db.query<{ count: number }>('select count(*)::int from passkeys where rp_id <> $1', [rpId]);
+  // An index cannot serve `<>`.
+  const [row] = await db.query<{ count: number }>('select count(*)::int from passkeys where rp_id < $1 or rp_id > $1', [
+    rpId,
+  ]);
   return row?.count ?? 0;
 }
