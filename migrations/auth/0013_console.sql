@@ -41,6 +41,8 @@ insert into user_search select id, username_key, user_words(definition), definit
 create index user_search_name on user_search (username_key);
 
 create index users_administrators on users (id) where definition -> 'roles' ? 'keyturn:admin';
+create index clients_rotated on clients (id) where secrets ? 'previous';
+create index clients_logout on clients (id) where definition ? 'backchannel_logout_uri';
 
 -- The newest few for each client. `key` is a digest of what makes two refusals the same.
 create table client_refusals (

@@ -44,7 +44,7 @@ function expiringSecrets(db: Queryable, now: number): Promise<Concern[]> {
   return db.query<Concern>(
     `select 'old secret expires' as kind, section, entry, at, used_at as "lastUsedAt"
      from (select 'apis' as section, name as entry, secrets -> 'previous' as previous from apis where not disabled
-           union all select 'clients', id, secrets -> 'previous' from clients where not disabled) as owners
+           union all select 'clients', id, secrets -> 'previous' from clients where secrets ? 'previous' and not disabled) as owners
        cross join to_timestamp((previous ->> 'expiresAt')::float8 / 1000) as at
        left join secret_uses on hash = previous ->> 'hash'
      where at > $1 and at < $2 order by at limit $3`,
