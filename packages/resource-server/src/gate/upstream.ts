@@ -32,7 +32,8 @@ const BAD_GATEWAY = jsonReply(
 );
 
 const TO_APPEND = Symbol('headers for the response');
-type Passed = IncomingMessage & { [TO_APPEND]?: HeaderList | undefined };
+const CODING = Symbol('Transfer-Encoding as it came');
+type Passed = IncomingMessage & { [TO_APPEND]?: HeaderList | undefined; [CODING]?: string | undefined };
 
 /** The server behind the gate. */
 export class Upstream {
@@ -53,7 +54,20 @@ export class Upstream {
     this.#proxies = proxies;
     // `toProxy` sends the path just as the gate has judged it.
     this.#proxy = createProxyServer({ target, agent: this.#agent, toProxy: true });
+    // The library has just declared a chunked OPTIONS or DELETE empty, and would send its body as the next request.
+    this.#proxy.on('start', (request: Passed) => {
+      if (request[CODING] === undefined) return;
+      delete request.headers['content-length'];
+      request.headers['transfer-encoding'] = request[CODING];
+    });
     this.#proxy.on('proxyRes', (answer, request, response) => {
+      // Node throws at each of these three, where the library does not catch it.
+      if ((answer.statusCode ?? 0) < 200) {
+        log.warn({ cause: `status ${answer.statusCode}` }, 'The upstream failed');
+        return send(response, { reply: BAD_GATEWAY });
+      }
+      answer.statusMessage = answer.statusMessage?.replace(/[^\t\x20-\x7e\x80-\xff]/g, '');
+      delete answer.headers.trailer;
       append(answer.headers, request);
       // The upstream's are about its connection to the gate.
       answer.headers.connection = response.shouldKeepAlive ? 'keep-alive' : 'close';
@@ -126,6 +140,7 @@ export class Upstream {
     headers['x-forwarded-host'] = given.host ?? '';
     for (const [name, value] of this.#identityOf(principal)) headers[name] = value;
     request.headers = headers;
+    request[CODING] = given['transfer-encoding'];
     if (toAppend) request[TO_APPEND] = toAppend;
   }
 
