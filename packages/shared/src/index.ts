@@ -6,6 +6,7 @@ export * from './dpop.js';
 export * from './errors.js';
 export * from './feed.js';
 export * from './gather.js';
+export * from './html.js';
 export * from './loopback.js';
 export * from './proxies.js';
 export * from './replies.js';

@@ -1,4 +1,5 @@
 import type { RequestListener } from 'node:http';
+import { metricsHandler } from '@keyturn/shared/service';
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client';
 import { activePairs, type KeyPair, type KeyTimeline, switchTime } from '../model/keys/lifecycle.js';
 import type { Replica } from '../model/replica/replica.js';
@@ -97,13 +98,7 @@ export function createMetrics({ db, clock }: Installation, replica: Replica): Me
   });
 
   return {
-    handler(request, response) {
-      if (request.url?.split('?')[0] !== '/metrics') return void response.writeHead(404).end();
-      register.metrics().then(
-        (text) => response.writeHead(200, { 'Content-Type': register.contentType }).end(text),
-        () => response.writeHead(500).end(),
-      );
-    },
+    handler: metricsHandler(register),
     observeRequest: (route, status, seconds) =>
       durations.observe({ route, status: `${Math.floor(status / 100)}xx` }, seconds),
     countDelivery: (kind, outcome) => deliveries.inc({ kind, outcome }),

@@ -1,9 +1,11 @@
 // Process plumbing for both servers. The verifier library never loads it, since it needs pg.
 export { errorMessage } from '../errors.js';
+export * from '../html.js';
 export * from './database.js';
-export * from './html.js';
+export * from './durations.js';
 export { databaseUrlWarnings } from './libpq/warnings.js';
 export * from './lifecycle.js';
+export * from './metrics.js';
 export * from './migrate.js';
 export * from './operator-error.js';
 export * from './queryable.js';

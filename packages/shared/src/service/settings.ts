@@ -1,4 +1,5 @@
 import { errorMessage } from '../errors.js';
+import { formatDuration, parseDuration } from './durations.js';
 import { targetOf } from './libpq/target.js';
 import { OperatorError } from './operator-error.js';
 import { readTextFile } from './text.js';
@@ -42,6 +43,17 @@ export function integerSetting(env: Environment, name: string, min: number, max:
   if (value === undefined) return undefined;
   if (/^\d+$/.test(value) && Number(value) >= min && Number(value) <= max) return Number(value);
   throw new OperatorError(`${name} is "${value}". Set it to a whole number from ${min} to ${max}.`);
+}
+
+export function durationSetting(env: Environment, name: string, min: number, max: number): number | undefined {
+  const value = textSetting(env, name);
+  if (value === undefined) return undefined;
+  const duration = parseDuration(value);
+  if (duration !== undefined && duration >= min && duration <= max) return duration;
+  throw new OperatorError(
+    `${name} is "${value}". Set it to a duration from ${formatDuration(min)} to ${formatDuration(max)}, ` +
+      'with the unit s, m, h or d.',
+  );
 }
 
 export function portSetting(env: Environment, name: string): number | undefined {

@@ -2,10 +2,12 @@ import { resolve } from 'node:path';
 import {
   booleanSetting,
   databaseUrlSetting,
+  durationSetting,
   type Environment,
   ignoredPortSettings,
   integerSetting,
   logLevelSetting,
+  metricsSetting,
   OperatorError,
   portSetting,
   readTransport,
@@ -15,7 +17,7 @@ import {
   urlSetting,
 } from '@keyturn/shared/service';
 import { parseMasterKey } from '../secrets/master-key.js';
-import { DAY, formatDuration, HOUR, MINUTE, parseDuration, SECOND } from '../time.js';
+import { DAY, formatDuration, HOUR, MINUTE, SECOND } from '../time.js';
 import { type Brand, readBrand } from './brand.js';
 import { type ClientCertificates, readClientCertificates } from './client-certificates.js';
 import { type KerberosSettings, readKerberosSettings } from './kerberos.js';
@@ -62,7 +64,6 @@ const TEN_YEARS = 3650 * DAY;
 
 export function readConfig(env: Environment): Config {
   const transport = readTransport(env, 'KEYTURN');
-  const metricsPort = portSetting(env, 'KEYTURN_METRICS_PORT');
   const config: Config = {
     host: textSetting(env, 'KEYTURN_HOST') ?? '127.0.0.1',
     port: portSetting(env, 'KEYTURN_PORT') ?? 4000,
@@ -79,10 +80,7 @@ export function readConfig(env: Environment): Config {
     clientDocuments: readClientDocuments(env),
     requireDpopNonce: booleanSetting(env, 'KEYTURN_DPOP_NONCE'),
     logLevel: logLevelSetting(env, 'KEYTURN_LOG_LEVEL'),
-    metrics:
-      metricsPort === undefined
-        ? undefined
-        : { host: textSetting(env, 'KEYTURN_METRICS_HOST') ?? '127.0.0.1', port: metricsPort },
+    metrics: metricsSetting(env, 'KEYTURN'),
     drainMs: durationSetting(env, 'KEYTURN_DRAIN_TIME', 0, 5 * MINUTE) ?? SECOND,
     refreshGraceMs: durationSetting(env, 'KEYTURN_REFRESH_GRACE', 0, 5 * MINUTE) ?? 15 * SECOND,
     keyRotationMs: durationSetting(env, 'KEYTURN_KEY_ROTATION', SECOND, TEN_YEARS) ?? 30 * DAY,
@@ -114,15 +112,4 @@ export function issuerOf(config: Config, port = config.port): string {
 export function masterKeySetting(env: Environment, name: string): Uint8Array | undefined {
   const value = secretSetting(env, name);
   return value === undefined ? undefined : parseMasterKey(value, name);
-}
-
-function durationSetting(env: Environment, name: string, min: number, max: number): number | undefined {
-  const value = textSetting(env, name);
-  if (value === undefined) return undefined;
-  const duration = parseDuration(value);
-  if (duration !== undefined && duration >= min && duration <= max) return duration;
-  throw new OperatorError(
-    `${name} is "${value}". Set it to a duration from ${formatDuration(min)} to ${formatDuration(max)}, ` +
-      'with the unit s, m, h or d.',
-  );
 }
