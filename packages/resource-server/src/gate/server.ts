@@ -66,8 +66,8 @@ async function proxyListener(
   log: Logger,
 ): Promise<Listener> {
   const [{ ReverseProxy }, { WebSocketsAlone }] = await Promise.all([
-    import('./reverse-proxy.js'),
-    import('./upstream.js'),
+    import('./proxy/reverse-proxy.js'),
+    import('./proxy/upstream.js'),
   ]);
   const proxy = new ReverseProxy(config, upstream, guard, sites, log);
   const limits = { ...HTTP_LIMITS, requestTimeout: UPLOAD_TIMEOUT_MS, IncomingMessage: WebSocketsAlone };

@@ -5,12 +5,12 @@ import { TLSSocket } from 'node:tls';
 import { arrivalOf, errorMessage, type TrustedProxies } from '@keyturn/shared';
 import { createProxyServer } from 'http-proxy-3';
 import type { Logger } from 'pino';
-import type { HeaderList } from '../guard/http/reply.js';
-import type { Principal } from '../guard/model/principal.js';
-import type { GateDecision } from './decision.js';
-import { CREDENTIAL_HEADERS, identityHeaders } from './identity-headers.js';
-import { jsonReply, send } from './reply.js';
-import { withoutGateCookies } from './sites.js';
+import type { HeaderList } from '../../guard/http/reply.js';
+import type { Principal } from '../../guard/model/principal.js';
+import type { GateDecision } from '../decision.js';
+import { CREDENTIAL_HEADERS, identityHeaders } from '../identity-headers.js';
+import { jsonReply, send } from '../reply.js';
+import { withoutGateCookies } from '../sites.js';
 
 /** Twice this is shorter than common servers keep an idle connection, so that none is reused just as it closes. */
 const SWEEP_MS = 750;

@@ -1,10 +1,10 @@
 import { errorMessage } from '@keyturn/shared';
 import type { Logger } from 'pino';
-import type { Principal } from '../guard/model/principal.js';
-import type { CookieSignIn } from '../guard/sign-in/sign-in.js';
-import { WATCH_INTERVAL_MS } from '../guard/tokens/signals.js';
-import type { TokenVerifier } from '../guard/tokens/verifier.js';
-import { identityHeaders } from './identity-headers.js';
+import type { Principal } from '../../guard/model/principal.js';
+import type { CookieSignIn } from '../../guard/sign-in/sign-in.js';
+import { WATCH_INTERVAL_MS } from '../../guard/tokens/signals.js';
+import type { TokenVerifier } from '../../guard/tokens/verifier.js';
+import { identityHeaders } from '../identity-headers.js';
 
 /** A response that is under way, or a WebSocket. */
 type Connection = { destroy(): unknown; on(event: 'close', listener: () => void): unknown };

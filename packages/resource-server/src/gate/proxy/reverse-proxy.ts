@@ -1,14 +1,14 @@
 import { type IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Logger } from 'pino';
-import { type Guard, partsOf } from '../guard/guard.js';
-import { pathOf } from '../guard/http/request.js';
-import type { GateConfig } from './config.js';
-import { type DecideRequest, type GateDecision, gateDecider, gateRouteOf, logFieldsOf } from './decision.js';
+import { type Guard, partsOf } from '../../guard/guard.js';
+import { pathOf } from '../../guard/http/request.js';
+import type { GateConfig } from '../config.js';
+import { type DecideRequest, type GateDecision, gateDecider, gateRouteOf, logFieldsOf } from '../decision.js';
+import { gatePage, metadata } from '../own-routes.js';
+import { send } from '../reply.js';
+import type { Sites } from '../sites.js';
 import { OpenStreams } from './open-streams.js';
-import { gatePage, metadata } from './own-routes.js';
-import { send } from './reply.js';
-import type { Sites } from './sites.js';
 import { Upstream } from './upstream.js';
 
 /** The gate as the proxy: it passes on what the rules allow, for as long as the caller's token holds. */
