@@ -7,3 +7,6 @@ export function isScopeName(name: string): boolean {
 export function parseScope(scope: string): string[] {
   return [...new Set(scope.split(' ').filter((name) => name !== ''))];
 }
+
+/** An authorization request's parameter, with an audience: a user whose roles allow no scope there is told so on a page. */
+export const REFUSAL_PAGE_PARAMETER = 'keyturn_refusal_page';

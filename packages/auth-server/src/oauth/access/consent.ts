@@ -1,4 +1,5 @@
 import type { Api, ApiCatalog } from '../../model/apis/catalog.js';
+import { rolesAllow } from '../../model/apis/definition.js';
 import { MEMBERSHIP_SCOPES } from '../../model/apis/scopes.js';
 import type { Client } from '../../model/clients/catalog.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
@@ -17,12 +18,12 @@ export function readRequestedConsent(params: Params, client: Client, apis: ApiCa
   const resources = [...new Set([...params.all('resource'), ...params.all('audience')])].map((audience) =>
     namedApi(apis, audience),
   );
-  const ownersOf = (scope: string): string[] =>
+  const audiencesOf = (scope: string): string[] =>
     apis
       .withScope(scope)
       .filter((api) => resources.length === 0 || resources.includes(api))
       .map((api) => api.definition.audience);
-  const isServed = (scope: string): boolean => apis.identityScopes.has(scope) || ownersOf(scope).length > 0;
+  const isServed = (scope: string): boolean => apis.identityScopes.has(scope) || audiencesOf(scope).length > 0;
 
   // Offline access outlasts signing out, so it has to be asked for.
   const asked =
@@ -44,7 +45,11 @@ export function readRequestedConsent(params: Params, client: Client, apis: ApiCa
     ? resources.filter((api) => api !== apis.own).flatMap((api) => scopesAt(api, client))
     : [];
   const scopes = [...new Set([...asked, ...implied])];
-  return { scopes, audiences: [...new Set(scopes.flatMap(ownersOf))], ...(implied.length > 0 && { needsApi: true }) };
+  return {
+    scopes,
+    audiences: [...new Set(scopes.flatMap(audiencesOf))],
+    ...(implied.length > 0 && { needsApi: true }),
+  };
 }
 
 function scopesAt(api: Api, client: Client): string[] {
@@ -56,17 +61,42 @@ function scopesAt(api: Api, client: Client): string[] {
 }
 
 /** The scopes that a user with `roles` can give. */
-export function grantableScopes(
-  { scopes, audiences, needsApi }: RequestedConsent,
+export function grantableScopes(request: RequestedConsent, apis: ApiCatalog, roles: string[]): string[] {
+  const isAllowed = (scope: string): boolean =>
+    ownersOf(scope, request, apis).some((api) => apiAllowsScope(api, scope, roles));
+  if (request.needsApi && !request.scopes.some(isAllowed)) return [];
+  return request.scopes.filter((scope) => apis.identityScopes.has(scope) || isAllowed(scope));
+}
+
+/**
+ * For a grant that needs no consent: `grantable`, and what only a role keeps from the user at the same APIs. Each token
+ * gets the scopes that their roles allow at the time, so the app gains one when they gain its role.
+ */
+export function withScopesToGain(request: RequestedConsent, apis: ApiCatalog, grantable: string[]): string[] {
+  const reached = new Set(grantable.flatMap((scope) => ownersOf(scope, request, apis)));
+  // Nobody's old refresh token is to administer Keyturn.
+  reached.delete(apis.own);
+  return request.scopes.filter(
+    (scope) => grantable.includes(scope) || ownersOf(scope, request, apis).some((api) => reached.has(api)),
+  );
+}
+
+/** The roles of which the user needs one, if theirs allow none of the scopes that are asked for at `audience`. */
+export function rolesLacked(
+  { scopes }: RequestedConsent,
+  audience: string,
   apis: ApiCatalog,
   roles: string[],
 ): string[] {
-  const isAllowed = (scope: string): boolean =>
-    apis
-      .withScope(scope)
-      .some((api) => audiences.includes(api.definition.audience) && apiAllowsScope(api, scope, roles));
-  if (needsApi && !scopes.some(isAllowed)) return [];
-  return scopes.filter((scope) => apis.identityScopes.has(scope) || isAllowed(scope));
+  const api = apis.withAudience(audience);
+  const asked = scopes.flatMap((name) => api?.scopes.get(name) ?? []);
+  return asked.some((scope) => rolesAllow(scope, roles))
+    ? []
+    : [...new Set(asked.flatMap((scope) => scope.roles ?? []))];
+}
+
+function ownersOf(scope: string, { audiences }: RequestedConsent, apis: ApiCatalog): Api[] {
+  return apis.withScope(scope).filter((api) => audiences.includes(api.definition.audience));
 }
 
 /** What was given, less what the client has lost since, and less `groups` or `roles` once another API has taken it. */

@@ -1,4 +1,4 @@
-import { parseScope } from '@keyturn/shared';
+import { parseScope, REFUSAL_PAGE_PARAMETER } from '@keyturn/shared';
 import type { ApiCatalog } from '../../model/apis/catalog.js';
 import type { Client } from '../../model/clients/catalog.js';
 import { isNative, requiresPkce } from '../../model/clients/definition.js';
@@ -34,6 +34,8 @@ export type AuthorizationRequest = ResponseTarget &
     loginHint?: string | undefined;
     /** The user that `id_token_hint` names. */
     expectedUser?: string | undefined;
+    /** The audience of an API without which the client has no use for a sign-in. A page tells a user who cannot reach it. */
+    refusalPageFor?: string | undefined;
   };
 
 /** Its errors are shown to the user, and never sent to an address that is not known to be the client's. */
@@ -124,6 +126,7 @@ export async function readAuthorizationRequest(
       ?.slice(0, 254)
       .replace(/\p{Cs}/gu, ''),
     expectedUser: await readExpectedUser(params, context),
+    refusalPageFor: wanted.audiences.find((audience) => audience === params.get(REFUSAL_PAGE_PARAMETER)),
   };
 }
 

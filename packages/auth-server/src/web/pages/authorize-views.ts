@@ -7,7 +7,7 @@ import { documentHost } from '../../model/clients/self-registered.js';
 import type { User } from '../../model/users/store.js';
 import { keptOut } from '../../oauth/access/admission.js';
 import type { ResponseTarget } from '../../oauth/authorization/request.js';
-import type { OAuthError } from '../../platform/errors/oauth-error.js';
+import { OAuthError } from '../../platform/errors/oauth-error.js';
 import { PATHS } from '../../platform/paths.js';
 import { replyToClient } from './client-reply.js';
 import type { Forms } from './forms.js';
@@ -49,6 +49,27 @@ export function keptOutView(forms: Forms, client: Client, user: User, otherAccou
     status: 403,
     refusal: keptOut('access_denied', client, user),
   };
+}
+
+export function noScopeAllowed(): OAuthError {
+  return new OAuthError('access_denied', "The user's roles allow none of the requested scopes.", {
+    log: { setting: 'roles' },
+  });
+}
+
+/** `here` is the page's own address, and `logout` is sealed, and leads back to it. */
+type MissingRole = { client: Client; user: User; lacked: string[]; here: string; logout: string };
+
+export function missingRoleView(
+  forms: Forms,
+  pageRequest: PageRequest,
+  { client, user, lacked, here, logout }: MissingRole,
+): PageReply {
+  const roles = lacked.map((role, index) => html`${index > 0 && ' or '}${named(role)}`);
+  const lead = html`You are signed in as ${named(user.definition.username)}. ${named(client.name)} needs the role ${roles}. Ask your administrator for it.`;
+  const choices = html`<div class="choices"><button class="quiet">Sign out</button><a class="button" href="${forms.url(here)}">Try again</a></div>`;
+  const form = forms.render(pageRequest, { action: PATHS.signOut, user, hidden: { logout } }, choices);
+  return { ...messageView('You do not have access', lead, form), status: 403, refusal: noScopeAllowed() };
 }
 
 /**

@@ -2,7 +2,7 @@ import type { Client } from '../../model/clients/catalog.js';
 import { skipsConsent } from '../../model/clients/definition.js';
 import type { Replica } from '../../model/replica/replica.js';
 import { keptOut, mayUse } from '../../oauth/access/admission.js';
-import { grantableScopes } from '../../oauth/access/consent.js';
+import { grantableScopes, rolesLacked, withScopesToGain } from '../../oauth/access/consent.js';
 import { newApproval } from '../../oauth/authorization/approval.js';
 import { issueCode } from '../../oauth/authorization/codes.js';
 import { saveConsent } from '../../oauth/authorization/consents.js';
@@ -21,12 +21,13 @@ import { OAuthError } from '../../platform/errors/oauth-error.js';
 import { PATHS } from '../../platform/paths.js';
 import { sealedValue } from '../../platform/secrets/sealed-value.js';
 import { HOUR } from '../../platform/time.js';
-import { consentView, errorToClient, keptOutView } from './authorize-views.js';
+import { consentView, errorToClient, keptOutView, missingRoleView, noScopeAllowed } from './authorize-views.js';
 import { replyToClient } from './client-reply.js';
 import { type Forms, STALE_FORM } from './forms.js';
 import { type FormError, formError } from './layout/parts.js';
 import { type Page, type PageReply, type PageRequest, type View, withQuery } from './page.js';
 import type { SignInFlow } from './sign-in-flow.js';
+import { sealedLogouts } from './sign-out.js';
 
 type Dependencies = {
   issuer: string;
@@ -47,6 +48,7 @@ type Flow = { request: AuthorizationRequest; startedAt: number };
 export function authorizePages({ issuer, installation, replica, documents, forms, signInFlow }: Dependencies): Page[] {
   const { db, clock } = installation;
   const flows = sealedValue<Flow>(installation, 'flow', HOUR);
+  const logouts = sealedLogouts(installation);
   const resumeAt = (sealed: string): string => withQuery(PATHS.resumeAuthorization, { flow: sealed });
 
   function requireClient(pageRequest: PageRequest, id: string): Client {
@@ -132,9 +134,15 @@ export function authorizePages({ issuer, installation, replica, documents, forms
         ? errorToClient(issuer, client, request, keptOut('access_denied', client, user))
         : keptOutView(forms, client, user, otherAccount);
     }
-    const scopes = grantableScopes(request, replica.apis, user.definition.roles);
-    if (scopes.length === 0)
-      return refuse('access_denied', "The user's roles allow none of the requested scopes.", 'roles');
+    const { roles } = user.definition;
+    const lacked =
+      request.refusalPageFor && !silent ? rolesLacked(request, request.refusalPageFor, replica.apis, roles) : [];
+    if (lacked.length > 0) {
+      const logout = await logouts.seal({ returnTo: forms.url(requirement.next) });
+      return missingRoleView(forms, pageRequest, { client, user, lacked, here: requirement.next, logout });
+    }
+    const scopes = grantableScopes(request, replica.apis, roles);
+    if (scopes.length === 0) return errorToClient(issuer, client, request, noScopeAllowed());
     const access = { clientId: client.id, scopes };
     const ask = (failure?: FormError): View =>
       consentView(forms, replica.apis, pageRequest, { client, user, request, scopes, sealed, otherAccount }, failure);
@@ -150,7 +158,11 @@ export function authorizePages({ issuer, installation, replica, documents, forms
     }
 
     const mustAsk = !isAnswer && (request.prompt.includes('consent') || client.definition.self_registered);
-    const approval = newApproval(signedIn, client, { ...request, scopes });
+    const isUnasked = !isAnswer && skipsConsent(client.definition);
+    const approval = newApproval(signedIn, client, {
+      ...request,
+      scopes: isUnasked ? withScopesToGain(request, replica.apis, scopes) : scopes,
+    });
     const code = mustAsk
       ? undefined
       : await issueCode(installation, request, approval, !isAnswer && !skipsConsent(client.definition));

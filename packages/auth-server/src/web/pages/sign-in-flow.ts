@@ -53,15 +53,15 @@ export class SignInFlow {
   async pass(pageRequest: PageRequest, requirement: SignInRequirement): Promise<SignedIn | Redirect> {
     const { next } = requirement;
     const signedIn = await this.unfinished(pageRequest);
-    if (signedIn === undefined || signedIn.session.authentication.at < (requirement.signedInSince ?? 0))
-      return this.toSignIn(requirement);
+    if (signedIn === undefined) return this.toSignIn(requirement);
     const { session } = signedIn;
+    if (session.authentication.at < (requirement.signedInSince ?? 0)) return this.toSignIn(requirement, session);
     const user = await this.#recheckUser(signedIn.user);
-    if (user === undefined) return this.toSignIn(requirement);
+    if (user === undefined) return this.toSignIn(requirement, session);
     if (isMultiFactor(session.authentication) || !(requirement.multiFactor || this.#needsSecondFactor(user)))
       return { user, session };
     if (session.authentication.at < this.recently)
-      return this.toSignIn({ ...requirement, loginHint: user.definition.username });
+      return this.toSignIn({ ...requirement, loginHint: user.definition.username }, session);
     if (user.hasSecondFactor) return { location: withQuery(PATHS.secondFactor, { next }) };
     return { location: withQuery(PATHS.enrol, { next, why: this.#needsSecondFactor(user) ? 'role' : 'app' }) };
   }
@@ -87,13 +87,23 @@ export class SignInFlow {
     return authentication.at + this.#sessionTtlMs > this.#installation.clock();
   }
 
-  toSignIn({ next, clientId, loginHint, fresh, signedInSince }: SignInRequirement): Redirect {
+  /** Who has signed in, in another tab, since an app's sign-in was sent to this page. */
+  async signedInMeanwhile(pageRequest: PageRequest): Promise<User | undefined> {
+    const { params } = pageRequest;
+    if (params.has('fresh') || !nextOf(pageRequest).startsWith(`${PATHS.resumeAuthorization}?`)) return undefined;
+    const { user, session } = (await this.unfinished(pageRequest)) ?? {};
+    return session && session.authentication.at > Number(params.get('after') ?? 0) ? user : undefined;
+  }
+
+  /** `outdated` is a session that the browser has, and that will not do. */
+  toSignIn({ next, clientId, loginHint, fresh, signedInSince }: SignInRequirement, outdated?: Session): Redirect {
     return {
       location: withQuery(PATHS.signIn, {
         next,
         client: clientId,
         hint: loginHint,
         fresh: fresh || (signedInSince ?? 0) >= this.recently ? 'yes' : undefined,
+        after: outdated?.authentication.at.toString(),
       }),
     };
   }

@@ -40,11 +40,16 @@ type Logout = {
 const RETURN_REFUSED =
   'You cannot be sent back to the app, because the address that it gave is not one of its post_logout_redirect_uris.';
 
+/** A logout as its form carries it. */
+export function sealedLogouts(installation: Installation): ReturnType<typeof sealedValue<Logout>> {
+  return sealedValue<Logout>(installation, 'logout', HOUR);
+}
+
 /** OpenID Connect RP-Initiated Logout 1.0. */
 export function signOutPages({ issuer, installation, replica, forms, signInFlow }: Dependencies): Page[] {
   const { db, clock } = installation;
   const endSession = sharedChange(installation, endSessions);
-  const logouts = sealedValue<Logout>(installation, 'logout', HOUR);
+  const logouts = sealedLogouts(installation);
 
   async function read(params: Params): Promise<Logout> {
     const hint = await readIdTokenHint(db, issuer, params.get('id_token_hint') ?? '');

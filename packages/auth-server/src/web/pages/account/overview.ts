@@ -5,6 +5,7 @@ import type { Replica } from '../../../model/replica/replica.js';
 import { isMultiFactor } from '../../../model/sessions/authentication.js';
 import type { SignedIn } from '../../../model/sessions/lifecycle.js';
 import { type Session, sessionsOfUser } from '../../../model/sessions/store.js';
+import { apiAllowsScope } from '../../../oauth/access/resolve.js';
 import { type AppAccess, appsOfUser } from '../../../oauth/authorization/consents.js';
 import type { Installation } from '../../../platform/changes/change.js';
 import { PATHS } from '../../../platform/paths.js';
@@ -34,11 +35,16 @@ export function overviewPages({ installation: { db, clock }, replica, forms, sig
         html`Signed in ${timeOf(authentication.at)} from ${address}${user.hasSecondFactor && !isMultiFactor(authentication) && ', without a second factor'}`,
         id === here.id ? undefined : action(ACTIONS.endSession, 'End sign-in', id),
       );
+    // A grant may hold a scope whose role its user lacks, and no token then has that scope.
+    const isAllowed = (scope: string): boolean => {
+      const owners = replica.apis.withScope(scope);
+      return owners.length === 0 || owners.some((api) => apiAllowsScope(api, scope, user.definition.roles));
+    };
     const appRow = ({ clientId, scopes }: AppAccess): Markup => {
       const name = displayName(replica.clients.enabled(clientId)?.definition ?? { client_id: clientId });
       return row(
         html`<bdi>${name}</bdi>`,
-        describeScopes(replica.apis, scopes).join(' · '),
+        describeScopes(replica.apis, scopes.filter(isAllowed)).join(' · '),
         action(ACTIONS.endApp, 'End access', clientId),
       );
     };

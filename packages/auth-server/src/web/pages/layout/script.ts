@@ -1,5 +1,7 @@
 // What every page's one inline script does. Pages work without it.
 
+import { PATHS } from '../../../platform/paths.js';
+
 /**
  * A browser throws away the answer to the first click of a double click. That answer may hold the new cookie, or
  * recovery codes that are shown only once.
@@ -42,4 +44,16 @@ for (const time of document.querySelectorAll('time')) {
   time.textContent = new Date(time.dateTime).toLocaleString(undefined, { dateStyle: 'medium', timeStyle: time.dataset.style });
 }`;
 
-export const COMMON_SCRIPT = IGNORE_SECOND_CLICK + SHOW_PASSWORD + COPY + LOCAL_TIMES;
+/**
+ * The fragment of the link that led to signing in, as in `/ui#/runs/7`, reaches no server. A browser keeps it through
+ * redirects, and this through the forms and links on the way back. An outside provider is not to see it.
+ */
+const KEEP_FRAGMENT = `
+if (location.hash) {
+  for (const form of document.querySelectorAll('form:not([action$="${PATHS.outsideProvider}"])'))
+    if (form.querySelector('[name=next], [name=flow]')) form.setAttribute('action', form.getAttribute('action') + location.hash);
+  for (const link of document.links)
+    if (link.origin === location.origin && /[?&](next|flow)=/.test(link.search)) link.hash = location.hash;
+}`;
+
+export const COMMON_SCRIPT = IGNORE_SECOND_CLICK + SHOW_PASSWORD + COPY + LOCAL_TIMES + KEEP_FRAGMENT;

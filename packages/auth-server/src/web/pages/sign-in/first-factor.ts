@@ -4,6 +4,7 @@ import type { CheckPassword } from '../../../identity/passwords/sign-in.js';
 import { displayName } from '../../../model/clients/definition.js';
 import type { Replica } from '../../../model/replica/replica.js';
 import { withPasskey } from '../../../model/sessions/authentication.js';
+import type { User } from '../../../model/users/store.js';
 import type { FailureLog } from '../../../platform/audit/failure-log.js';
 import type { Installation } from '../../../platform/changes/change.js';
 import { PATHS } from '../../../platform/paths.js';
@@ -35,7 +36,12 @@ export function signInPages(dependencies: Dependencies): Page[] {
   // It lets a browser go first during a flood of guesses, and signs nobody in.
   const knownBrowser = sealedValue<string>(installation, 'known browser', FAMILIAR_FOR);
 
-  async function view(pageRequest: PageRequest, username: string | undefined, failure?: FormError): Promise<View> {
+  async function view(
+    pageRequest: PageRequest,
+    username: string | undefined,
+    failure?: FormError,
+    signedIn?: User,
+  ): Promise<View> {
     const client = replica.clients.enabled(pageRequest.params.get('client') ?? '');
     const lead = client ? html`to continue to ${named(displayName(client.definition))}` : 'to continue';
     const hidden = { next: nextOf(pageRequest), client: client?.id, fresh: pageRequest.params.get('fresh') };
@@ -51,14 +57,21 @@ export function signInPages(dependencies: Dependencies): Page[] {
         { action: PATHS.passkeySignIn, hidden },
         passkeyControls(ceremony, html`<button class="quiet">Use a passkey</button>`),
       );
-    const content = html`${forms.render(pageRequest, { action: PATHS.signIn, hidden }, fields)}${passkeyForm}${outsideProviderButtons(pageRequest, replica.providers, forms)}
+    const wayOn =
+      signedIn &&
+      html`<p class="notice">You are signed in already. <a href="${forms.url(hidden.next)}">Continue as ${named(signedIn.definition.username)}</a></p>`;
+    const content = html`${wayOn}${forms.render(pageRequest, { action: PATHS.signIn, hidden }, fields)}${passkeyForm}${outsideProviderButtons(pageRequest, replica.providers, forms)}
       <p class="aside"><a href="${forms.url(withQuery(PATHS.forgotPassword, { next: hidden.next, client: client?.id }))}">Forgot password?</a></p>`;
     const page = formView('Sign in', lead, failure, content);
     return ceremony ? withPasskeyScript(page) : page;
   }
 
   async function show(pageRequest: PageRequest): Promise<PageReply> {
-    const form = await view(pageRequest, pageRequest.params.get('hint'));
+    const user = await signInFlow.signedInMeanwhile(pageRequest);
+    // Only a reload goes on by itself. The Back button also leads here, after the app has had its answer.
+    if (user && /max-age=0|no-cache/.test(pageRequest.headers['cache-control'] ?? ''))
+      return { location: nextOf(pageRequest) };
+    const form = await view(pageRequest, pageRequest.params.get('hint'), undefined, user);
     return negotiate ? negotiate(pageRequest, form) : form;
   }
 
