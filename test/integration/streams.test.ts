@@ -11,22 +11,28 @@ import { decodeJwt } from 'jose';
 import { CookieJar } from 'tough-cookie';
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
+import { apiKeys } from '../../packages/auth-server/src/operations/entries/api-keys.js';
 import { users } from '../../packages/auth-server/src/operations/entries/users.js';
 import { readGateConfig } from '../../packages/resource-server/src/gate/config.js';
 import { rulesDocument } from '../../packages/resource-server/src/gate/rules.js';
 import { startGate } from '../../packages/resource-server/src/gate/server.js';
-import { AuthServer, BILLING, CONTACTS, PASSWORD, SETUP, secretOf, TESTER } from '../support/auth-server.js';
+import { AuthServer, BILLING, basic, CONTACTS, PASSWORD, SETUP, secretOf, TESTER } from '../support/auth-server.js';
 import { guardOf } from '../support/guards.js';
 import { freePort } from '../support/processes.js';
 import { Visitor } from '../support/visitor.js';
 
 const PAGE = { 'sec-fetch-mode': 'navigate' };
+const CACHEABLE = {
+  'Cache-Control': 'public, max-age=3600',
+  'CDN-Cache-Control': 'max-age=3600',
+  'Set-Cookie': 'own=1',
+};
 const COOKIE_SECRET = 'c'.repeat(32);
 
 let auth: AuthServer;
 let count = 0;
 beforeAll(async () => {
-  const apis = [{ ...SETUP.apis[0], token_ttl: '1m' }, SETUP.apis[1]];
+  const apis = [{ ...SETUP.apis[0], token_ttl: '1m', allow_basic: true }, SETUP.apis[1]];
   auth = await AuthServer.start({ setup: { ...SETUP, apis } });
 });
 afterAll(() => auth.close());
@@ -218,6 +224,7 @@ describe('the gate as a reverse proxy', () => {
   async function startBoth() {
     const upstream = createServer((req, res) => {
       if (req.url === '/events') return void res.writeHead(200, { 'content-type': 'text/event-stream' }).flushHeaders();
+      if (req.url === '/cached') return void res.writeHead(200, CACHEABLE).end();
       if (req.url === '/echo') return void req.pipe(res);
       if (req.url === '/broken') return void res.write('part', () => req.socket.destroy());
       res.end(JSON.stringify({ url: req.url, ...req.headers }));
@@ -241,6 +248,8 @@ describe('the gate as a reverse proxy', () => {
       GATE_CLIENT_SECRET: secretOf('site'),
       GATE_COOKIE_SECRETS: COOKIE_SECRET,
       GATE_TRUSTED_PROXIES: '192.0.2.1',
+      GATE_API_KEYS: 'true',
+      GATE_BASIC: 'true',
     });
     const { rules } = rulesDocument.parse({
       rules: [
@@ -348,6 +357,38 @@ describe('the gate as a reverse proxy', () => {
     expect((await ends)[1]).toContain('aborted');
     await expect.poll(() => sockets.clients.size).toBe(1);
     await echoes(other);
+  });
+
+  test.each(['an API key', 'a password'])(
+    'keeps a stream opened with %s through expiries, while that holds',
+    async (kind) => {
+      const { open } = await startBoth();
+      const user = await newUser();
+      const fields = { api: 'contacts', user, scope: 'contacts:read' };
+      const { generated } = await auth.settled(apiKeys.create(auth.installation, TESTER, fields));
+      const socket = await open(
+        kind === 'a password' ? { authorization: basic(user, PASSWORD) } : { 'x-api-key': generated.key },
+      );
+      for (let round = 0; round < 3; round++) {
+        await outliveToken();
+        await pause(500);
+        expect(socket.readyState).toBe(WebSocket.OPEN);
+        await echoes(socket);
+      }
+      await Promise.all([once(socket, 'close'), change(user, { disabled: true })]);
+    },
+  );
+
+  test("lets no cache keep a reply that carries a browser's new cookie", async () => {
+    const { url } = await startBoth();
+    const { send } = await signIn(withoutFetch, `${url}/`, await newUser());
+    const caching = async () => {
+      const { headers } = await send(`${url}/cached`);
+      return [headers.get('cache-control'), headers.get('cdn-cache-control'), headers.getSetCookie().length];
+    };
+    expect(await caching()).toEqual(['public, max-age=3600', 'max-age=3600', 1]);
+    await outliveToken();
+    expect(await caching()).toEqual(['no-store', null, 2]);
   });
 
   test("keeps a browser's WebSocket through any number of expiries, while the sign-in holds", async () => {

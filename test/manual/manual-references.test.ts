@@ -9,6 +9,7 @@ import { parseInput } from '../../packages/auth-server/src/platform/input/fields
 import { PATHS } from '../../packages/auth-server/src/platform/paths.js';
 import { readConfig } from '../../packages/auth-server/src/platform/settings/config.js';
 import { readContactsConfig } from '../../packages/resource-server/src/contacts/config.js';
+import { readGateConfig } from '../../packages/resource-server/src/gate/config.js';
 import { readServiceConfig } from '../../packages/resource-server/src/service/settings.js';
 import { AuthServer } from '../support/auth-server.js';
 import { PAGES, proseOf } from '../support/manual.js';
@@ -51,7 +52,7 @@ function expectSame(inCode: string[], inManual: string[]) {
 function settingsInCode() {
   const names: string[] = [];
   const env = new Proxy(
-    { CONTACTS_DATABASE_URL: 'postgres://db.example/contacts' },
+    { CONTACTS_DATABASE_URL: 'postgres://db.example/contacts', GATE_AUDIENCE: 'https://api.example' },
     {
       get(values, name: string) {
         names.push(name);
@@ -61,7 +62,8 @@ function settingsInCode() {
   );
   readConfig(env);
   readContactsConfig(env);
-  readServiceConfig(env, 'GATE', { port: 0, audience: 'https://api.example' });
+  readGateConfig(env);
+  readServiceConfig(env, 'GATE', { port: 0 });
 
   for (const { text } of [
     ...authServer,

@@ -30,7 +30,9 @@ program
     const { readRulesFile } = await import('./gate/rules-file.js');
     const rules = readRulesFile(file);
     if (check) {
-      for (const { pattern: _, ...rule } of rules) console.log(printable(JSON.stringify(rule)));
+      const headers = rules[0]?.headers.map(({ name, source }) => [name, source]) ?? [];
+      if (headers.length > 0) console.log(printable(JSON.stringify({ headers: Object.fromEntries(headers) })));
+      for (const { pattern: _, headers: __, ...rule } of rules) console.log(printable(JSON.stringify(rule)));
       return;
     }
     const { startGate } = await import('./gate/server.js');

@@ -4,11 +4,14 @@ import Router from '@koa/router';
 import Koa, { type Middleware } from 'koa';
 import type { Logger } from 'pino';
 import { koaGuard } from '../adapters/koa.js';
-import type { Guard } from '../guard/guard.js';
+import { requestViewOf } from '../adapters/node-request.js';
+import { type Guard, requestCheckerOf } from '../guard/guard.js';
 import { RETRY_AFTER_SECONDS } from '../guard/http/reply.js';
+import { compilePolicy } from '../guard/policy/policy.js';
 import { plainHttpCredentialProblem } from '../service/plain-http.js';
 import { ApiError } from './api/api-error.js';
-import { ROUTES } from './api/routes.js';
+import { ADMINISTRATOR } from './api/contact.js';
+import { ROUTES, WRITE_SCOPE } from './api/routes.js';
 import type { ContactsConfig } from './config.js';
 import { openApiDocument } from './help/openapi.js';
 import { HELP_CSP, helpPage } from './help/page.js';
@@ -36,8 +39,8 @@ export function createApp(config: ContactsConfig, guard: Guard, database: Databa
 function addPublicRoutes(router: Router, config: ContactsConfig, guard: Guard, database: Database): void {
   const help = helpPage(ROUTES, config);
   const openApi = openApiDocument(ROUTES, config);
+  router.get('/', config.page ? learnOfNewRoles(guard) : (ctx) => ctx.redirect('help'));
   if (config.page) addPage(router, config.page.url, config.issuer);
-  else router.get('/', (ctx) => ctx.redirect('help'));
   router.get('/help', (ctx) => {
     // The page's relative links would break under a final slash.
     if (ctx.path.endsWith('/')) return ctx.redirect('../help');
@@ -62,6 +65,23 @@ function addPublicRoutes(router: Router, config: ContactsConfig, guard: Guard, d
     await database.query('select from contacts limit 0');
     ctx.body = { status: 'ready' };
   });
+}
+
+/**
+ * The page offers only what its user may do, so no refusal would ever make the guard look for a role that they have
+ * gained. This asks for everything, and keeps nothing of the answer but the new cookie.
+ */
+function learnOfNewRoles(guard: Guard): Middleware {
+  const everything = compilePolicy([{ scopes: [WRITE_SCOPE], roles: [ADMINISTRATOR], schemes: ['cookie'] }]);
+  return async (ctx, next) => {
+    const { headers = [] } = await requestCheckerOf(guard).check(
+      requestViewOf(ctx.req, ctx.originalUrl),
+      {},
+      everything,
+    );
+    for (const [name, value] of headers) if (name === 'Set-Cookie') ctx.append(name, value);
+    await next();
+  };
 }
 
 function addApiRoutes(router: Router, guard: Guard, database: Database): void {

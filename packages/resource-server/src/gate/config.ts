@@ -1,9 +1,17 @@
+import type { X509Certificate } from 'node:crypto';
 import { isScopeName } from '@keyturn/shared';
 import {
+  certificatesSetting,
   choiceSetting,
+  DAY,
+  durationSetting,
   type Environment,
+  ignoredPortSettings,
   listSetting,
+  MINUTE,
   OperatorError,
+  readMetricsAddress,
+  SECOND,
   secretSetting,
   textSetting,
   urlSetting,
@@ -15,6 +23,7 @@ import {
   type ServiceConfig,
   serviceSettingsHelp,
 } from '../service/settings.js';
+import type { GateRule } from './rules.js';
 
 const PORT = 4002;
 const PROXIES = ['nginx', 'caddy', 'traefik', 'ingress-nginx', 'envoy'] as const;
@@ -24,8 +33,12 @@ export type ProxyName = (typeof PROXIES)[number];
 export type GateConfig = ServiceConfig & {
   /** The proxy that asks at `/check`. Unset, it is one that sends `X-Forwarded-Uri` and passes on any answer. */
   proxy: ProxyName | undefined;
-  /** With it, the gate is itself the reverse proxy. */
+  /** For the rules that name none. With an upstream here or there, the gate is itself the reverse proxy. */
   upstream: string | undefined;
+  upstreamTimeoutMs: number;
+  /** In place of Node's authorities. */
+  upstreamCertificates: X509Certificate[] | undefined;
+  metrics: { host: string; port: number } | undefined;
   signIn: SignInOptions | undefined;
 };
 
@@ -33,14 +46,17 @@ export const GATE_SETTINGS_HELP = `
 Settings, from the environment:
   GATE_AUDIENCE                       the audience that tokens must name (required)
   GATE_HOST, GATE_PORT                where it listens (127.0.0.1, ${PORT})
-  GATE_UPSTREAM                       be the reverse proxy in front of this URL
-  GATE_PROXY                          or name the proxy that calls /check: ${PROXIES.join(', ')}
+  GATE_UPSTREAM                       be the reverse proxy in front of this URL; a rule's upstream overrules it
+  GATE_UPSTREAM_TIMEOUT               how long an app may take to begin its reply (5m)
+  GATE_UPSTREAM_CA_FILE               the authorities to trust for an https upstream, or its own certificate
+  GATE_PROXY                          with no upstream, name the proxy that calls /check: ${PROXIES.join(', ')}
   GATE_TRUSTED_PROXIES                the proxies in front of the gate: addresses or ranges (loopback)
   GATE_URL                            where callers reach the API; turns on DPoP
   GATE_CLIENT_ID                      the gate's client at the issuer; with GATE_URL, turns on browser sign-in
   GATE_CLIENT_SECRET                  that client's secret (or GATE_CLIENT_SECRET_FILE)
   GATE_COOKIE_SECRETS                 secrets for its cookie; the first encrypts (or GATE_COOKIE_SECRETS_FILE)
   GATE_SCOPES                         the scopes that a sign-in asks for (all that the client has at the API)
+  GATE_METRICS_PORT                   serve /metrics on this port of GATE_METRICS_HOST (127.0.0.1)
   GATE_API_NAME                       the API's name at the issuer
   GATE_API_KEYS                       true also accepts API keys
 ${serviceSettingsHelp('GATE')}`;
@@ -54,7 +70,36 @@ export function readGateConfig(env: Environment): GateConfig {
     throw new OperatorError(
       'GATE_PROXY is for a proxy that asks the gate. With GATE_UPSTREAM none does, so leave it out.',
     );
-  return { ...service, proxy, upstream, signIn: readSignIn(env, service.url) };
+  return {
+    ...service,
+    ignoredSettings: [...service.ignoredSettings, ...ignoredPortSettings(env, ['GATE_METRICS_PORT'])],
+    proxy,
+    upstream,
+    upstreamTimeoutMs: durationSetting(env, 'GATE_UPSTREAM_TIMEOUT', SECOND, DAY) ?? 5 * MINUTE,
+    upstreamCertificates: certificatesSetting(env, 'GATE_UPSTREAM_CA_FILE'),
+    metrics: readMetricsAddress(env, 'GATE'),
+    signIn: readSignIn(env, service.url),
+  };
+}
+
+/** Throws for a rule that cannot work with these settings. */
+export function checkAgainstRules({ proxy, upstream, signIn }: GateConfig, rules: readonly GateRule[]): void {
+  const refuse = (rule: GateRule | undefined, problem: string): void => {
+    if (rule) throw new OperatorError(`The rule for ${rule.host ?? ''}${rule.path} ${problem}`);
+  };
+  const withUpstream = rules.find((rule) => rule.upstream);
+  if (proxy)
+    refuse(withUpstream, 'has an upstream, but with GATE_PROXY your proxy passes requests on. Remove one of the two.');
+  if (withUpstream && !upstream)
+    refuse(
+      rules.find((rule) => !rule.upstream),
+      'has no upstream, though others do. Give it one, or set GATE_UPSTREAM.',
+    );
+  if (!signIn)
+    refuse(
+      rules.find((rule) => rule.credential),
+      'takes only the sign-in cookie, but browser sign-in is off. Set GATE_URL, GATE_CLIENT_ID and GATE_COOKIE_SECRETS.',
+    );
 }
 
 function readSignIn(env: Environment, url: string | undefined): SignInOptions | undefined {

@@ -1,30 +1,35 @@
 import type { IncomingMessage } from 'node:http';
 import { arrivalOf, headerOf } from '@keyturn/shared';
-import type { Logger } from 'pino';
-import type { Guard } from '../guard/guard.js';
+import { closeServer, createTransportServer } from '@keyturn/shared/service';
+import { requestViewOf } from '../adapters/node-request.js';
 import type { Reply } from '../guard/http/reply.js';
-import { pathOf } from '../guard/http/request.js';
-import type { GateConfig } from './config.js';
-import { type GateDecision, gateDecider, gateRouteOf, logFieldsOf } from './decision.js';
-import { CREDENTIAL_HEADERS, identityHeaders } from './identity-headers.js';
+import { opensWebSocket, pathOf } from '../guard/http/request.js';
+import { HTTP_LIMITS } from '../service/settings.js';
+import type { ProxyName } from './config.js';
+import { type Admission, gateDecider, gateRouteOf, logFieldsOf, type Rejection } from './decision.js';
+import { type Gate, type Listener, logFailure } from './gate.js';
+import { CREDENTIAL_HEADERS } from './header-names.js';
 import { isQuestion, readOriginalRequest } from './original-request.js';
 import { gatePage, health, metadata, NOT_FOUND } from './own-routes.js';
-import { type Answer, jsonReply } from './reply.js';
-import { type Sites, withoutGateCookies } from './sites.js';
+import { type Answer, asHeaderBytes, forCaller, jsonReply, send } from './reply.js';
+import { withoutGateCookies } from './sites.js';
 
-/** Answers a proxy that asks whether a request may pass. */
-export function forwardAuth(
-  config: GateConfig,
-  guard: Guard,
-  sites: Sites,
-  log: Logger,
-): (request: IncomingMessage) => Promise<Answer> {
+/** The server that answers a proxy which asks whether a request may pass. */
+export function forwardAuthListener(gate: Gate): Listener {
+  const { config, guard, sites, log } = gate;
   const { transport, proxy } = config;
-  const decide = gateDecider(sites, transport);
-  const misconfigured = (advice: string): Answer => {
+  const decide = gateDecider(gate);
+
+  function misconfigured(advice: string, request: IncomingMessage): Rejection {
     log.warn(advice);
-    return { reply: jsonReply(500, 'server_error', advice) };
-  };
+    const reply = jsonReply(
+      500,
+      'server_error',
+      advice,
+      `This site is set up wrongly. Tell whoever runs it: ${advice}`,
+    );
+    return { reply: forCaller(reply, requestViewOf(request, '/')) };
+  }
 
   async function ownRoute(path: string, request: IncomingMessage): Promise<Answer> {
     const { headers } = request;
@@ -38,35 +43,69 @@ export function forwardAuth(
     return gatePage(route, request, guard, sites.at(headerOf(request, 'x-forwarded-host') ?? headers.host));
   }
 
-  return async (request) => {
-    const path = pathOf(request.url ?? '');
-    if (!isQuestion(path, proxy)) return ownRoute(path, request);
-    if (!transport.proxies.sent(arrivalOf(request)))
-      return misconfigured(
-        `${request.socket.remoteAddress} is not in GATE_TRUSTED_PROXIES. If it is your proxy, add it there.`,
-      );
+  async function judge(request: IncomingMessage): Promise<Admission | Rejection> {
+    if (!transport.proxies.sent(arrivalOf(request))) {
+      const advice = `${request.socket.remoteAddress} is not in GATE_TRUSTED_PROXIES. If it is your proxy, add it there.`;
+      return misconfigured(advice, request);
+    }
     const original = readOriginalRequest(request, proxy);
-    if (typeof original === 'string') return misconfigured(original);
-
+    if (typeof original === 'string') return misconfigured(original, request);
     const decision = await decide(request, original);
     log.info(logFieldsOf(original, decision), 'Request');
-    const { principal, reply, headers, isUnchecked } = decision;
-    if (reply)
-      return { reply: proxy === 'nginx' || proxy === 'ingress-nginx' ? forNginx(reply, decision) : reply, headers };
-    const credentials = isUnchecked ? CREDENTIAL_HEADERS.map((name) => [name, headerOf(request, name) ?? '']) : [];
-    const forUpstream = {
-      ...identityHeaders(principal),
-      ...Object.fromEntries(credentials),
+    return decision;
+  }
+
+  async function answer(request: IncomingMessage): Promise<Answer> {
+    const path = pathOf(request.url ?? '');
+    if (!isQuestion(path, proxy)) return ownRoute(path, request);
+    const decision = await judge(request);
+    const { headers } = decision;
+    if (decision.reply) return { reply: refusalFor(proxy, decision), headers };
+    const setsCookie = headers?.some(([name]) => name === 'Set-Cookie') ?? false;
+    const detour = setsCookie && (proxy === 'traefik' || proxy === 'envoy') ? detourFor(decision) : undefined;
+    if (detour) return { reply: detour, headers };
+
+    const credentials = decision.keepsCredentials ? CREDENTIAL_HEADERS : [];
+    const forProxy = {
+      ...Object.fromEntries(decision.identity),
+      ...Object.fromEntries(credentials.map((name) => [name, headerOf(request, name) ?? ''])),
       // A proxy that does not expect it may have no room for it.
       ...((proxy ?? config.signIn) && { Cookie: withoutGateCookies(request.headers.cookie) }),
+      // This answer's own Cache-Control is about this answer.
+      ...(setsCookie && { 'X-Gate-Cache-Control': 'private, no-store' }),
+      ...(decision.keepsCredentials && { 'X-Gate-Credentials': 'keep' }),
     };
-    return { reply: { status: 200, headers: forUpstream, body: null }, headers };
-  };
+    return { reply: { status: 200, headers: forProxy, body: null }, headers };
+  }
+
+  const server = createTransportServer(transport, HTTP_LIMITS, false).on('request', (request, response) => {
+    answer(request)
+      .then((answered) => send(response, answered))
+      .catch((error: unknown) => {
+        logFailure(log, error);
+        response.destroy();
+      });
+  });
+  return { server, close: () => closeServer(server) };
 }
 
-/** `auth_request` takes only 401 and 403 for refusals, and drops their bodies. `Location` says where the page is. */
-function forNginx(reply: Reply, { site, refusal }: GateDecision): Reply {
+/**
+ * These proxies can add a cookie to the app's response, but cannot keep that response out of caches. So a request whose
+ * response could be cached gets the cookie with a redirect to its own address.
+ */
+function detourFor({ view, site }: Admission): Reply | undefined {
+  if (!['GET', 'HEAD'].includes(view.method) || opensWebSocket(view) || !site.signIn) return undefined;
+  return { status: 307, headers: { Location: new URL(site.signIn.urlOf('')).origin + view.target }, body: null };
+}
+
+/** nginx's `auth_request` takes only 401 and 403 for refusals, and drops their bodies. */
+function refusalFor(proxy: ProxyName | undefined, { reply, site, caller }: Rejection): Reply {
+  if (proxy !== 'nginx' && proxy !== 'ingress-nginx') return reply;
   if (reply.status === 303) return { ...reply, status: 401 };
-  const page = refusal === undefined ? undefined : site?.signIn?.urlOf('refused');
-  return page === undefined ? reply : { ...reply, headers: { ...reply.headers, Location: page } };
+  const { status, headers, body } = reply;
+  const isForUser = status === 403 && headers['Content-Type']?.startsWith('text/html') && caller;
+  // For a configuration that does not know X-Gate-Body.
+  const page = isForUser && site?.signIn?.gave(caller) && { Location: site.signIn.urlOf('refused') };
+  const copy = proxy === 'nginx' && { 'X-Gate-Body': asHeaderBytes(body?.replace(/\p{Cc}/gu, ' ') ?? '') };
+  return { ...reply, headers: { ...headers, ...page, ...copy } };
 }

@@ -1,22 +1,11 @@
 import { type IncomingMessage, METHODS } from 'node:http';
 import type { ProxyName } from './config.js';
-import { IDENTITY_PREFIX } from './identity-headers.js';
+import { asVariable } from './header-names.js';
+import type { IdentityHeaders } from './identity-headers.js';
 
 /** The request that the proxy asks about. */
 export type OriginalRequest = { method: string; target: string; host: string | undefined };
 
-// Frameworks take the method or the path from these, after the gate has judged the real ones.
-const OVERRIDES = new Set([
-  'x-http-method',
-  'x-http-method-override',
-  'x-method-override',
-  'x-original-method',
-  'x-original-uri',
-  'x-original-url',
-  'x-rewrite-url',
-]);
-
-const NAMES_IDENTITY = /x.principal/i;
 const KNOWN_METHODS = new Set(METHODS);
 
 export function isQuestion(route: string, proxy: ProxyName | undefined): boolean {
@@ -52,17 +41,20 @@ export function readOriginalRequest(request: IncomingMessage, proxy: ProxyName |
 }
 
 /** The reason why an upstream might take the request for another, apart from its path. */
-export function disguiseOf({ method, target }: OriginalRequest, { headers }: IncomingMessage): string | undefined {
+export function disguiseOf(
+  { method, target }: OriginalRequest,
+  { headers }: IncomingMessage,
+  identity: IdentityHeaders,
+): string | undefined {
   if (!KNOWN_METHODS.has(method)) return 'The method is unknown. Use a standard HTTP method.';
-  const reserved = Object.keys(headers).find(isReserved);
-  if (reserved !== undefined)
-    return `A caller may not send the header ${asVariable(reserved).slice(0, 64)}. Leave it out.`;
+  const isReserved = (name: string): boolean => identity.isReserved(name);
+  const sent = Object.keys(headers).find(isReserved);
+  if (sent !== undefined) return `A caller may not send the header ${asVariable(sent).slice(0, 64)}. Leave it out.`;
   // A proxy drops the headers that Connection names, also those that it has just set. Caddy needs to pass it on by hand.
-  if (
-    NAMES_IDENTITY.test(headers.connection ?? '') ||
-    NAMES_IDENTITY.test(String(headers['x-forwarded-connection'] ?? ''))
-  )
-    return 'A caller may not name an X-Principal- header in Connection. Leave it out.';
+  const options = `${headers.connection ?? ''},${headers['x-forwarded-connection'] ?? ''}`.toLowerCase();
+  const named = options.split(/[\s,]+/).find(isReserved);
+  if (named !== undefined)
+    return `A caller may not name ${asVariable(named).slice(0, 64)} in Connection. Leave it out.`;
 
   const query = target.indexOf('?');
   const parameters = query < 0 ? [] : [...new URLSearchParams(target.slice(query + 1).replaceAll(';', '&')).keys()];
@@ -70,13 +62,4 @@ export function disguiseOf({ method, target }: OriginalRequest, { headers }: Inc
   if (parameters.some((name) => /^\s*[_.[]method(?!\w)/i.test(name)))
     return 'A caller may not send _method. Use the HTTP method itself.';
   return undefined;
-}
-
-function isReserved(name: string): boolean {
-  return name.startsWith('x') && (asVariable(name).startsWith(IDENTITY_PREFIX) || OVERRIDES.has(asVariable(name)));
-}
-
-/** CGI and its heirs give `X_A` and `X.A` the same variable as `X-A`. */
-function asVariable(name: string): string {
-  return name.replace(/[^a-z0-9]/g, '-');
 }

@@ -1,10 +1,13 @@
 import type { IncomingMessage } from 'node:http';
+import { html } from '@keyturn/shared';
 import { requestViewOf } from '../adapters/node-request.js';
 import { type Guard, requestCheckerOf } from '../guard/guard.js';
 import { RETRY_AFTER_SECONDS, type Reply } from '../guard/http/reply.js';
+import type { RequestView } from '../guard/http/request.js';
 import { ANONYMOUS, Principal } from '../guard/model/principal.js';
-import { refusedPage, signOutPage } from './pages.js';
-import { type Answer, jsonReply } from './reply.js';
+import { htmlPage, signedInAs, signOutForm } from '../guard/sign-in/pages.js';
+import type { CookieSignIn } from '../guard/sign-in/sign-in.js';
+import { type Answer, appFailure, forCaller, jsonReply } from './reply.js';
 import type { Site } from './sites.js';
 
 export const NOT_FOUND = jsonReply(
@@ -22,18 +25,32 @@ export async function gatePage(
 ): Promise<Answer> {
   if (route === 'healthz' || route === 'readyz') return { reply: health(route, guard) };
   const signIn = site?.signIn;
-  if (!signIn) return { reply: jsonReply(404, 'not_found', 'Browser sign-in is off, or no rule names this host.') };
   const view = requestViewOf(request, request.url ?? '');
-  if (request.method === 'GET' && (route === 'refused' || route === 'sign-out')) {
-    const { outcome, headers } = (await signIn.authenticate(view)) ?? {};
-    const principal = outcome instanceof Principal ? outcome : ANONYMOUS;
-    // If the issuer is away, the cookie may still be good, and signing out must stay possible.
-    const isUnsure = outcome instanceof Error && outcome.status === 503;
-    const isRefused = route === 'refused' && principal.isAuthenticated;
-    return { reply: isRefused ? refusedPage(signIn, principal) : signOutPage(signIn, principal, isUnsure), headers };
+  const refuse = (reply: Reply): Answer => ({ reply: forCaller(reply, view, signIn) });
+  // For a proxy to show when the app is down.
+  if (route === 'unavailable') return refuse(appFailure('bad_gateway'));
+  if (!signIn) return refuse(jsonReply(404, 'not_found', 'Browser sign-in is off, or no rule names this host.'));
+  if (request.method === 'GET' && (route === 'refused' || route === 'sign-out'))
+    return accountPage(route, view, signIn);
+  const { reply, headers } = (await signIn.serve(view)) ?? {};
+  return reply ? { reply, headers } : refuse(jsonReply(404, 'not_found', 'The gate has no such page.'));
+}
+
+async function accountPage(route: 'refused' | 'sign-out', view: RequestView, signIn: CookieSignIn): Promise<Answer> {
+  const { outcome, headers } = (await signIn.authenticate(view)) ?? {};
+  const principal = outcome instanceof Principal ? outcome : ANONYMOUS;
+  const form = signOutForm(signIn.urlOf('sign-out'));
+  // If the issuer is away, the cookie may still be good, and signing out must stay possible.
+  if (outcome instanceof Error && outcome.status === 503) return { reply: htmlPage(200, 'Sign out?', form), headers };
+  if (!principal.isAuthenticated) {
+    const link = html`<p><a href="${signIn.urlOf('sign-in')}">Sign in</a></p>`;
+    return { reply: htmlPage(200, 'You are not signed in', link), headers };
   }
-  const { reply = jsonReply(404, 'not_found', 'The gate has no such page.'), headers } =
-    (await signIn.serve(view)) ?? {};
+  const who = signedInAs(principal);
+  const reply =
+    route === 'sign-out'
+      ? htmlPage(200, 'Sign out?', html`${who}${form}`)
+      : htmlPage(403, 'You may not open this page', html`${who}<p>Ask an administrator for access.</p>${form}`);
   return { reply, headers };
 }
 

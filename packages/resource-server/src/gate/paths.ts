@@ -3,6 +3,12 @@ export type Segment = { exact: string; loose: string };
 
 export type ParsedPath = { segments: Segment[]; hasFinalSlash: boolean };
 
+/**
+ * A path whose structure upstreams disagree about, such as `/projects/team%2Fapp/issues`. `start` is clear. `next` and
+ * `later` are the loose pieces after it, between any kind of separator. There is no `next` if a separator comes first.
+ */
+export type UnclearPath = { start: Segment[]; next: string | undefined; later: string[] };
+
 /** `undefined` stands for a parameter such as `:id`. */
 export type PathPattern = { segments: (Segment | undefined)[]; hasFinalSlash: boolean; hasWildcard: boolean };
 
@@ -23,13 +29,16 @@ export function parsePath(text: string): ParsedPath | undefined {
 function parseSegment(text: string): Segment | undefined {
   if (/^[\w-]+$/.test(text)) return { exact: text, loose: text.toLowerCase() };
   const decoded = decode(text);
-  if (decoded === undefined) return undefined;
+  const loose = decoded === undefined ? undefined : looseOf(decoded);
+  return loose === undefined ? undefined : { exact: text.replace(/%../g, (escaped) => escaped.toUpperCase()), loose };
+}
+
+function looseOf(decoded: string): string | undefined {
   // Through upper case, since that is how a dotless i becomes an i.
   const folded = decoded.normalize('NFKD').replace(/\p{M}/gu, '').toUpperCase().toLowerCase();
   // Windows drops final dots and spaces, and some routers trim. Dot segments and doubled slashes leave nothing.
   const loose = /[^\s](?:.*[^\s.])?/s.exec(folded.replaceAll('+', ' '))?.[0];
-  if (loose === undefined || loose === '.' || STRUCTURE.test(folded)) return undefined;
-  return { exact: text.replace(/%../g, (escaped) => escaped.toUpperCase()), loose };
+  return loose === '.' || STRUCTURE.test(folded) ? undefined : loose;
 }
 
 function decode(text: string): string | undefined {
@@ -40,20 +49,17 @@ function decode(text: string): string | undefined {
   }
 }
 
-/**
- * For a path that `parsePath` refuses, such as `/projects/team%2Fapp`: the segments that every reading of it begins
- * with, and goes on after. Nothing, if some reading might climb out of them.
- */
-export function sureStart(text: string): Segment[] | undefined {
+/** For a path that `parsePath` refuses. Nothing, if some reading of it might climb out of its start. */
+export function parseUnclearPath(text: string): UnclearPath | undefined {
   if (!/^\/[\x21-\x7e]*$/.test(text)) return undefined;
   const parts = text.slice(1).split('/');
   const unclear = parts.findIndex((part) => parseSegment(part) === undefined);
   if (unclear < 0) return undefined;
   const pieces = decodedFully(parts.slice(unclear).join('/'))?.split(/[/\\;?#]/);
   if (pieces === undefined || pieces.some((piece) => /^[\s.+]+$|\p{Cc}/u.test(piece))) return undefined;
-  // Cut at its first separator, the path may end with the segment before.
-  const length = pieces[0] === '' ? Math.max(unclear - 1, 0) : unclear;
-  return parts.slice(0, length).flatMap((part) => parseSegment(part) ?? []);
+  const start = parts.slice(0, unclear).flatMap((part) => parseSegment(part) ?? []);
+  const [next, ...later] = pieces.map(looseOf);
+  return { start, next, later: later.filter((piece) => piece !== undefined) };
 }
 
 function decodedFully(text: string): string | undefined {
@@ -65,13 +71,42 @@ function decodedFully(text: string): string | undefined {
   return undefined;
 }
 
-/** Whether the pattern matches all the paths that go on after `start`, may match some, or matches none. */
-export function coverageOf({ segments, hasWildcard }: PathPattern, start: Segment[]): 'all' | 'some' | 'none' {
-  const shared = segments.slice(0, start.length);
-  const agrees = (form: keyof Segment): boolean =>
-    shared.every((segment, index) => !segment || segment[form] === start[index]?.[form]);
-  if (hasWildcard && segments.length <= start.length && agrees('exact')) return 'all';
-  return (hasWildcard || segments.length > start.length) && agrees('loose') ? 'some' : 'none';
+/** Whether the pattern matches every reading of the path. */
+export function matchesEveryReading(pattern: PathPattern, { start, next }: UnclearPath): boolean {
+  // Cut at its first separator, the path may end with `start`, and `/files/*` does not name `/files`.
+  return liesBelow(pattern, next === undefined ? start.slice(0, -1) : start);
+}
+
+/** Whether the pattern matches every path that goes on after `start`. */
+export function liesBelow({ segments, hasWildcard }: PathPattern, start: Segment[]): boolean {
+  return (
+    hasWildcard &&
+    segments.length <= start.length &&
+    segments.every((segment, index) => !segment || segment.exact === start[index]?.exact)
+  );
+}
+
+/** Whether the pattern might match a reading of the path. It errs towards yes. */
+export function matchesSomeReading(
+  { segments, hasWildcard }: PathPattern,
+  { start, next, later }: UnclearPath,
+): boolean {
+  const first = [...start.map(({ loose }) => loose), ...(next === undefined ? [] : [next])];
+  if (!hasWildcard && segments.length < first.length) return false;
+  let from = 0;
+  return segments.every((segment, index) => {
+    if (!segment) return true;
+    const agrees = (given: string | undefined): boolean => isSame(segment, given, index === segments.length - 1);
+    if (index < first.length) return agrees(first[index]);
+    // A reading may drop any later piece, or join it to its neighbour, but keeps their order.
+    from = later.findIndex((piece, place) => place >= from && agrees(piece)) + 1;
+    return from > 0;
+  });
+}
+
+/** Some read `/report.json` as `/report`. */
+function isSame({ loose }: Segment, given: string | undefined, isLast: boolean): boolean {
+  return given === loose || (isLast && given?.startsWith(`${loose}.`) === true);
 }
 
 /** Parses `/contacts`, `/contacts/:id` or `/files/*`. */
@@ -94,16 +129,12 @@ export function matchesExactly({ segments, hasFinalSlash, hasWildcard }: PathPat
   return fits && segments.every((segment, index) => !segment || segment.exact === path.segments[index]?.exact);
 }
 
-/** Whether any upstream might say so. Some read `/report.json` as `/report`. */
+/** Whether any upstream might say so. */
 export function matchesLoosely({ segments, hasWildcard }: PathPattern, path: ParsedPath): boolean {
   const last = path.segments.length - 1;
   const fits = hasWildcard ? path.segments.length >= segments.length : path.segments.length === segments.length;
   return (
-    fits &&
-    segments.every((segment, index) => {
-      const given = path.segments[index]?.loose;
-      return !segment || given === segment.loose || (index === last && given?.startsWith(`${segment.loose}.`));
-    })
+    fits && segments.every((segment, index) => !segment || isSame(segment, path.segments[index]?.loose, index === last))
   );
 }
 

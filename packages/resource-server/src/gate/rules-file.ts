@@ -2,7 +2,7 @@ import { OperatorError, readTextFile } from '@keyturn/shared/service';
 import { likelyCause, offsetOf, parseYaml, type YamlFlaw } from '@keyturn/shared/yaml';
 import type { Document } from 'yaml';
 import type { z } from 'zod';
-import { type GateRule, rulesDocument } from './rules.js';
+import { type GateRule, RULE_FIELDS, rulesDocument } from './rules.js';
 
 const MAX_BYTES = 1024 * 1024;
 const MAX_TOKENS = 200_000;
@@ -44,12 +44,13 @@ function describeFlaw({ code, message }: YamlFlaw): string {
 
 function describe(document: Document, issue: z.core.$ZodIssue): Problem[] {
   if (issue.code === 'unrecognized_keys') {
-    const known = issue.path.length === 0 ? 'rules' : 'host, path, methods, scopes, roles or allow';
+    const known = issue.path.length === 0 ? 'rules or headers' : `one of ${RULE_FIELDS.join(', ')}`;
     return issue.keys.slice(0, MAX_REPORTED).map((key) => ({
       offset: offsetOf(document, [...issue.path, key]),
       text: `"${key}" is unknown; use ${known}`,
     }));
   }
-  const subject = issue.path[2] ?? ['the file', 'rules', 'this rule'][issue.path.length];
+  const [section = 'the file', entry, field] = issue.path;
+  const subject = field ?? (typeof entry === 'number' ? 'this rule' : (entry ?? section));
   return [{ offset: offsetOf(document, issue.path), text: `${String(subject)} ${issue.message}` }];
 }

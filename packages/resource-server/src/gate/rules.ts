@@ -1,14 +1,18 @@
 import { METHODS } from 'node:http';
 import { isScopeName, parseScope } from '@keyturn/shared';
 import { z } from 'zod';
+import { isBaseUrl } from '../guard/platform/type-checks.js';
+import { headersField, type MappedHeader } from './mapped-headers.js';
 import {
-  coverageOf,
   includesPattern,
+  liesBelow,
+  matchesEveryReading,
   matchesExactly,
   matchesLoosely,
+  matchesSomeReading,
   type ParsedPath,
   parsePattern,
-  type Segment,
+  type UnclearPath,
 } from './paths.js';
 
 const MAX_RULES = 1000;
@@ -37,11 +41,19 @@ const ruleField = z
       methods: list(method, (given) => given.trim().split(/\s+/)),
       scopes: list(text.refine(isScopeName, 'must be one scope name, without spaces or quotes'), parseScope),
       roles: list(text, (given) => [given]),
+      groups: list(text, (given) => [given]),
       allow: text
         .pipe(z.enum(['anyone', 'authenticated', 'unchecked'], 'must be anyone, authenticated or unchecked'))
         .optional(),
+      credential: text.pipe(z.literal('cookie', 'must be cookie, or left out')).optional(),
+      upstream: text
+        .refine(
+          (url) => isBaseUrl(url) && !url.includes('\\'),
+          'must be an http or https URL without credentials, query or fragment, such as http://127.0.0.1:8080',
+        )
+        .optional(),
     },
-    'must have a path, and scopes, roles or allow',
+    'must have a path, and scopes, roles, groups or allow',
   )
   .transform((rule, context) => {
     const pattern = parsePattern(rule.path);
@@ -51,34 +63,48 @@ const ruleField = z
       return z.NEVER;
     }
     // So that a forgotten line opens nothing.
-    if (Boolean(rule.scopes ?? rule.roles) === Boolean(rule.allow)) {
-      context.addIssue('needs scopes or roles, or else allow (anyone, authenticated or unchecked), but not both');
+    if (Boolean(rule.scopes ?? rule.roles ?? rule.groups) === Boolean(rule.allow)) {
+      context.addIssue(
+        'needs scopes or roles or groups, or else allow (anyone, authenticated or unchecked), but not both',
+      );
     }
+    if (rule.credential && rule.allow === 'unchecked')
+      context.addIssue({
+        code: 'custom',
+        path: ['credential'],
+        message: 'has no effect with allow: unchecked; remove one',
+      });
     return { ...rule, pattern };
   });
 
-export type GateRule = z.output<typeof ruleField>;
+type Rule = z.output<typeof ruleField>;
 
-export const rulesDocument = z.strictObject(
-  {
-    rules: z
-      .array(ruleField, 'must be a list of rules')
-      .min(1, 'must not be empty')
-      .max(MAX_RULES, `must be at most ${MAX_RULES}`)
-      .transform((rules, context) => {
-        for (const [index, rule] of rules.entries()) {
-          const earlier = rules.slice(0, index).find((other) => hides(other, rule));
-          if (earlier === undefined) continue;
-          const message = `is never reached, since the rule for ${earlier.path} comes first; move it up or remove it`;
-          context.addIssue({ code: 'custom', path: [index], message });
-        }
-        return rules;
-      }),
-  },
-  'must start with "rules:" and a list',
-);
+/** `headers` are those of the file, which hold for every rule. */
+export type GateRule = Rule & { headers: readonly MappedHeader[] };
 
-function hides(earlier: GateRule, later: GateRule): boolean {
+export const RULE_FIELDS = Object.keys(ruleField.in.shape);
+
+const rulesField = z
+  .array(ruleField, 'must be a list of rules')
+  .min(1, 'must not be empty')
+  .max(MAX_RULES, `must be at most ${MAX_RULES}`)
+  .transform((rules, context) => {
+    for (const [index, rule] of rules.entries()) {
+      const earlier = rules.slice(0, index).find((other) => hides(other, rule));
+      if (earlier === undefined) continue;
+      const message = `is never reached, since the rule for ${earlier.path} comes first; move it up or remove it`;
+      context.addIssue({ code: 'custom', path: [index], message });
+    }
+    return rules;
+  });
+
+export const rulesDocument = z
+  .strictObject({ headers: headersField.nullish(), rules: rulesField }, 'must start with "rules:" and a list')
+  .transform(({ headers, rules }): { rules: GateRule[] } => ({
+    rules: rules.map((rule) => ({ ...rule, headers: headers ?? [] })),
+  }));
+
+function hides(earlier: Rule, later: Rule): boolean {
   return (
     (earlier.host ?? later.host) === later.host &&
     includesPattern(earlier.pattern, later.pattern) &&
@@ -86,15 +112,15 @@ function hides(earlier: GateRule, later: GateRule): boolean {
   );
 }
 
-function takes({ methods }: GateRule, name: string): boolean {
+function takes({ methods }: Rule, name: string): boolean {
   return methods === undefined || methods.includes(name) || (name === 'HEAD' && methods.includes('GET'));
 }
 
 /**
  * The rules that a request must all meet: the first that names it exactly, and each earlier one that an upstream might
- * take it for. So no spelling earns a laxer rule. None, for a request that is not listed.
+ * take it for. So no spelling earns a laxer rule. Its own comes last. None, for a request that is not listed.
  */
-export function rulesFor<Rule extends GateRule>(rules: readonly Rule[], methodName: string, path: ParsedPath): Rule[] {
+export function rulesFor<Kind extends Rule>(rules: readonly Kind[], methodName: string, path: ParsedPath): Kind[] {
   const candidates = rules.filter((rule) => takes(rule, methodName) && matchesLoosely(rule.pattern, path));
   const index = candidates.findIndex(({ pattern }) => matchesExactly(pattern, path));
   // `/files/*` also guards `/files`, unless that has a rule of its own.
@@ -104,12 +130,15 @@ export function rulesFor<Rule extends GateRule>(rules: readonly Rule[], methodNa
     .filter(({ pattern }) => !(hasOwnRule && pattern.hasWildcard && pattern.segments.length === path.segments.length));
 }
 
-/** For a path with several readings: each rule that one of them may meet, if the last of those takes them all. */
-export function rulesAfter<Rule extends GateRule>(
-  rules: readonly Rule[],
+/** As `rulesFor`: each rule that a reading of the path may meet, up to one that takes them all. */
+export function rulesForUnclear<Kind extends Rule>(
+  rules: readonly Kind[],
   methodName: string,
-  start: Segment[],
-): Rule[] {
-  const candidates = rules.filter((rule) => takes(rule, methodName) && coverageOf(rule.pattern, start) !== 'none');
-  return candidates.slice(0, candidates.findIndex(({ pattern }) => coverageOf(pattern, start) === 'all') + 1);
+  path: UnclearPath,
+): Kind[] {
+  const candidates = rules.filter((rule) => takes(rule, methodName) && matchesSomeReading(rule.pattern, path));
+  const met = candidates.slice(0, candidates.findIndex(({ pattern }) => matchesEveryReading(pattern, path)) + 1);
+  // `/wiki//page` belongs to the app of `/wiki/*`, though that rule does not take every reading.
+  const own = met.find(({ pattern }) => liesBelow(pattern, path.start));
+  return own ? [...met.filter((rule) => rule !== own), own] : [];
 }

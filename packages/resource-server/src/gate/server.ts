@@ -1,21 +1,14 @@
-import type { Server } from 'node:http';
-import { Socket } from 'node:net';
 import { closeServer, createTransportServer, httpOrigin, listen } from '@keyturn/shared/service';
-import { type DestinationStream, type Logger, pino } from 'pino';
-import type { Guard } from '../guard/guard.js';
+import { type DestinationStream, pino } from 'pino';
 import { createServiceGuard, HTTP_LIMITS } from '../service/settings.js';
-import type { GateConfig } from './config.js';
-import { forwardAuth } from './forward-auth.js';
-import { send } from './reply.js';
+import { checkAgainstRules, type GateConfig } from './config.js';
+import { forwardAuthListener } from './forward-auth.js';
+import type { Listener } from './gate.js';
+import { IdentityHeaders } from './identity-headers.js';
 import type { GateRule } from './rules.js';
 import { Sites } from './sites.js';
 
-export type GateServer = { url: string; close(): Promise<void> };
-
-type Listener = { server: Server; close(): Promise<void> };
-
-/** For a whole request, with a large upload. */
-const UPLOAD_TIMEOUT_MS = 3_600_000;
+export type GateServer = { url: string; metricsPort: number | undefined; close(): Promise<void> };
 
 export async function startGate(
   config: GateConfig,
@@ -23,72 +16,37 @@ export async function startGate(
   logTo?: DestinationStream,
 ): Promise<GateServer> {
   const { host, transport, issuer, audience, upstream } = config;
+  checkAgainstRules(config, rules);
   const log = pino({ name: 'gate', level: config.logLevel }, logTo);
   const guard = createServiceGuard(config, log);
-  const sites = new Sites(config, guard, rules);
-  const listener =
-    upstream === undefined
-      ? forwardAuthListener(config, guard, sites, log)
-      : await proxyListener(config, upstream, guard, sites, log);
-  // Node drops headers past a count, and those would reach the upstream unseen. The size limit still holds.
-  listener.server.maxHeadersCount = 0;
+  const listeners: Listener[] = [];
   const close = async (): Promise<void> => {
-    await listener.close();
+    for (const listener of listeners) await listener.close();
     await guard.close();
   };
 
   try {
-    const url = httpOrigin(host, await listen(listener.server, host, config.port, 'GATE'), transport.tls !== undefined);
+    const metrics = config.metrics && new (await import('./metrics.js')).GateMetrics(guard);
+    const sites = new Sites(config, guard, rules);
+    const gate = { config, guard, sites, identity: new IdentityHeaders(rules[0]?.headers ?? []), log, metrics };
+    const isProxy = rules.some((rule) => rule.upstream ?? upstream);
+    const main = isProxy ? (await import('./proxy/listener.js')).proxyListener(gate) : forwardAuthListener(gate);
+    listeners.push(main);
+    // Node drops headers past a count, and those would reach the app unseen. The size limit still holds.
+    main.server.maxHeadersCount = 0;
+
+    let metricsPort: number | undefined;
+    if (config.metrics && metrics) {
+      const server = createTransportServer({ tls: undefined }, HTTP_LIMITS, false).on('request', metrics.handler);
+      listeners.push({ server, close: () => closeServer(server) });
+      metricsPort = await listen(server, config.metrics.host, config.metrics.port, 'GATE_METRICS');
+    }
+    const url = httpOrigin(host, await listen(main.server, host, config.port, 'GATE'), transport.tls !== undefined);
     const signIn = config.signIn && { redirect_uris: sites.redirectUris };
-    log.info({ url, issuer, audience, upstream, rules: rules.length, ...signIn }, 'Listening');
-    return { url, close };
+    log.info({ url, issuer, audience, upstream, metricsPort, rules: rules.length, ...signIn }, 'Listening');
+    return { url, metricsPort, close };
   } catch (error) {
     await close();
     throw error;
   }
-}
-
-function forwardAuthListener(config: GateConfig, guard: Guard, sites: Sites, log: Logger): Listener {
-  const answer = forwardAuth(config, guard, sites, log);
-  const server = createTransportServer(config.transport, HTTP_LIMITS, false).on('request', (request, response) => {
-    answer(request)
-      .then((answered) => send(response, answered))
-      .catch((error: unknown) => fail(error, response, log));
-  });
-  return { server, close: () => closeServer(server) };
-}
-
-async function proxyListener(
-  config: GateConfig,
-  upstream: string,
-  guard: Guard,
-  sites: Sites,
-  log: Logger,
-): Promise<Listener> {
-  const [{ ReverseProxy }, { WebSocketsAlone }] = await Promise.all([
-    import('./proxy/reverse-proxy.js'),
-    import('./proxy/upstream.js'),
-  ]);
-  const proxy = new ReverseProxy(config, upstream, guard, sites, log);
-  const limits = { ...HTTP_LIMITS, requestTimeout: UPLOAD_TIMEOUT_MS, IncomingMessage: WebSocketsAlone };
-  const server = createTransportServer(config.transport, limits, false)
-    .on('request', (request, response) => {
-      proxy.serve(request, response).catch((error: unknown) => fail(error, response, log));
-    })
-    .on('upgrade', (request, socket, head) => {
-      if (socket instanceof Socket)
-        proxy.serveWebSocket(request, socket, head).catch((error: unknown) => fail(error, socket, log));
-      else socket.destroy();
-    });
-  async function close(): Promise<void> {
-    const cutting = setInterval(() => proxy.closeWebSockets(), 25);
-    await closeServer(server).finally(() => clearInterval(cutting));
-    proxy.close();
-  }
-  return { server, close };
-}
-
-function fail(error: unknown, connection: { destroy(): unknown }, log: Logger): void {
-  log.error({ stack: error instanceof Error ? error.stack : String(error) }, 'A request failed');
-  connection.destroy();
 }

@@ -5,6 +5,7 @@ import { type CompiledPolicy, compilePolicy } from '../guard/policy/policy.js';
 import type { RequestChecker } from '../guard/request-checker.js';
 import type { CookieSignIn } from '../guard/sign-in/sign-in.js';
 import type { GateConfig } from './config.js';
+import { policyOf } from './rule-policy.js';
 import type { GateRule } from './rules.js';
 
 export const GATE_FOLDER = '_gate';
@@ -23,11 +24,9 @@ export class Sites {
 
   constructor({ url, signIn: options }: GateConfig, guard: Guard, rules: readonly GateRule[]) {
     const shared = requestCheckerOf(guard);
-    const compiled = rules.map(({ allow, scopes, roles, ...rule }) => {
-      const isOpen = allow === 'anyone' || allow === 'unchecked';
-      const policy = compilePolicy<IncomingMessage>([{ ...(scopes && { scopes }), ...(roles && { roles }) }]);
-      return { ...rule, allow, scopes, roles, policy: isOpen ? undefined : shared.registerPolicy(policy) };
-    });
+    const compiled = rules.map((rule) => ({ ...rule, policy: policyOf(rule) }));
+    // So that the resource metadata lists them.
+    for (const { scopes } of rules) if (scopes) shared.registerPolicy(compilePolicy([{ scopes }]));
     const siteOf = (host: string | undefined): Site => {
       const own = compiled.filter((rule) => rule.host === undefined || rule.host === host);
       const signIn = options && signInAt(guard, options, host);

@@ -1,6 +1,6 @@
 import { type Cors, isPreflight } from './http/cors.js';
-import { type Decision, RETRY_AFTER_SECONDS, withHeaders } from './http/reply.js';
-import type { RequestView } from './http/request.js';
+import { type Decision, RETRY_AFTER_SECONDS, type Reply, withHeaders } from './http/reply.js';
+import { type RequestView, showsPage } from './http/request.js';
 import type { ResourceMetadata } from './http/resource-metadata.js';
 import { GuardError } from './model/errors.js';
 import { ANONYMOUS, type Principal } from './model/principal.js';
@@ -8,10 +8,11 @@ import type { DecisionOutcome } from './model/status.js';
 import { keepRunning } from './platform/runtime.js';
 import type { CompiledPolicy } from './policy/policy.js';
 import type { Scheme, SchemeName } from './schemes/scheme.js';
+import { inPlainWords } from './sign-in/refusal-page.js';
 import type { CookieResult, CookieSignIn } from './sign-in/sign-in.js';
 
 /** `cookieError` says why a cookie no longer stands for anyone. */
-type Caller = { principal: Principal; scheme?: Scheme; cookieError?: GuardError };
+type Caller = { principal: Principal; scheme?: Scheme; cookieError?: GuardError } & Pick<CookieResult, 'recheck'>;
 type RequestCheck<Context> = { request: RequestView; context: Context; policy: CompiledPolicy<Context> | undefined };
 
 const NOBODY: Caller = { principal: ANONYMOUS };
@@ -50,8 +51,18 @@ export class RequestChecker {
 
   /** Whom an earlier check of this request found, even if it refused them. */
   callerOf(context: object): Principal | undefined {
-    const known: Caller | undefined = Reflect.get<object, symbol>(context, this.#slot);
-    return known?.principal;
+    return this.#known(context)?.principal;
+  }
+
+  /** A successor to the expired token of a request that is still open, unless its caller brought that token. */
+  renew(expired: Principal, request: RequestView, context: object): Principal | Promise<Principal> | undefined {
+    if (this.#signIn?.gave(expired)) return this.#signIn.renew(expired);
+    const scheme = this.#known(context)?.scheme;
+    return scheme?.name === 'apiKey' || scheme?.name === 'basic' ? scheme.authenticate(request) : undefined;
+  }
+
+  #known(context: object): Caller | undefined {
+    return Reflect.get<object, symbol>(context, this.#slot);
   }
 
   /** For an adapter to call at set-up. Throws a TypeError if the policy lists a scheme that this guard lacks. */
@@ -95,7 +106,7 @@ export class RequestChecker {
 
     const check = { request, context, policy: applied };
     // One request has one caller, or stacked policies could each be met by a different credential.
-    const known: Caller | undefined = Reflect.get<object, symbol>(context, this.#slot);
+    const known = this.#known(context);
     if (known) return this.#evaluate(known, check);
 
     for (const scheme of this.#schemesFor(applied)) {
@@ -109,7 +120,7 @@ export class RequestChecker {
       if (found) return this.#admit({ principal: found, scheme }, check);
     }
     const cookie = accepts(applied, 'cookie') ? this.#signIn?.authenticate(request) : undefined;
-    if (cookie) return cookie.then((late) => withHeaders(this.#acceptCookie(late, check), late.headers));
+    if (cookie) return cookie.then((late) => this.#acceptCookie(late, check));
     return this.#evaluate(NOBODY, check);
   }
 
@@ -133,13 +144,16 @@ export class RequestChecker {
   }
 
   // A browser sends its cookie unasked, so one that has lapsed must not shut its owner out of open pages.
-  #acceptCookie<Context extends object>(
-    { outcome }: CookieResult,
+  async #acceptCookie<Context extends object>(
+    { outcome, headers, recheck }: CookieResult,
     check: RequestCheck<Context>,
-  ): Decision | Promise<Decision> {
-    if (!(outcome instanceof GuardError)) return this.#admit({ principal: outcome }, check);
-    if (outcome.status === 401) return this.#admit({ principal: ANONYMOUS, cookieError: outcome }, check);
-    return this.#refuse(outcome, undefined, check);
+  ): Promise<Decision> {
+    if (outcome instanceof GuardError && outcome.status !== 401)
+      return { ...this.#refuse(outcome, undefined, check), headers };
+    const caller =
+      outcome instanceof GuardError ? { principal: ANONYMOUS, cookieError: outcome } : { principal: outcome, recheck };
+    // The decision has headers of its own after a recheck.
+    return { headers, ...(await this.#admit(caller, check)) };
   }
 
   #admit<Context extends object>(caller: Caller, check: RequestCheck<Context>): Decision | Promise<Decision> {
@@ -147,7 +161,7 @@ export class RequestChecker {
     return this.#evaluate(caller, check);
   }
 
-  #evaluate<Context>(caller: Caller, check: RequestCheck<Context>): Decision | Promise<Decision> {
+  #evaluate<Context extends object>(caller: Caller, check: RequestCheck<Context>): Decision | Promise<Decision> {
     const { policy, context } = check;
     if (!policy) return caller;
     if (policy.schemes && !accepts(policy, caller.scheme ? caller.scheme.name : 'cookie')) {
@@ -156,23 +170,45 @@ export class RequestChecker {
     }
     if (caller.cookieError) return this.#refuse(caller.cookieError, undefined, check);
     const refusal = policy.evaluate(caller.principal, context);
-    if (refusal instanceof Promise) {
-      return refusal.then((late) => (late ? this.#refuse(late, caller.scheme, check) : this.#allow(caller)));
+    if (refusal instanceof Promise) return refusal.then((late) => this.#conclude(late, caller, check));
+    return this.#conclude(refusal, caller, check);
+  }
+
+  #conclude<Context extends object>(
+    refusal: GuardError | undefined,
+    caller: Caller,
+    check: RequestCheck<Context>,
+  ): Decision | Promise<Decision> {
+    if (!refusal) {
+      this.#decided?.('allowed');
+      return caller;
     }
-    return refusal ? this.#refuse(refusal, caller.scheme, check) : this.#allow(caller);
+    // A cookie's token may be minutes old, and its user cannot get a new one as a client can.
+    if (refusal.code === 'insufficient_scope' && caller.recheck)
+      return caller.recheck().then((result) => this.#acceptCookie(result, check));
+    return this.#refuse(refusal, caller.scheme, check);
   }
 
-  #allow(caller: Caller): Decision {
-    this.#decided?.('allowed');
-    return caller;
-  }
-
-  #refuse<Context>(error: unknown, used: Scheme | undefined, { request, policy }: RequestCheck<Context>): Decision {
+  #refuse<Context extends object>(error: unknown, used: Scheme | undefined, check: RequestCheck<Context>): Decision {
     if (!(error instanceof GuardError)) throw error;
     this.#decided?.(error.code);
+    const { request, policy, context } = check;
+    const { status, code, description, stepUp = {} } = error;
+    const signIn = !used && accepts(policy, 'cookie') ? this.#signIn : undefined;
+    const redirect = status === 401 && signIn?.redirectFor(request, stepUp);
+    if (redirect) return { reply: redirect };
+
+    const caller = this.callerOf(context);
+    // A new sign-in asks again for the scopes that the last one was not given.
+    const signInHelps = signIn !== undefined && (status === 401 || error.scopes !== undefined);
+    const forPerson = inPlainWords(error, caller);
+    const refusal = { error: code, description, forPerson, signIn: signInHelps ? stepUp : undefined };
+    const reply = { ...this.#jsonReply(error, used, check), refusal };
+    return { reply: this.#signIn && showsPage(request) ? this.#signIn.pageFor(reply, request, caller) : reply };
+  }
+
+  #jsonReply<Context>(error: GuardError, used: Scheme | undefined, { request, policy }: RequestCheck<Context>): Reply {
     const { status, stepUp } = error;
-    const page = status === 401 && !used && accepts(policy, 'cookie') && this.#signIn?.redirectFor(request, stepUp);
-    if (page) return { reply: page };
     const headers = { 'Content-Type': 'application/json; charset=utf-8', 'Cache-Control': 'no-store' };
     // A cookie has no challenge to carry a step-up.
     const link = stepUp && !used ? this.#signIn?.stepUpUrl(stepUp) : undefined;
@@ -184,13 +220,13 @@ export class RequestChecker {
     });
     if (status === 429 || status === 503) {
       const wait = String(error.retryAfter ?? RETRY_AFTER_SECONDS);
-      return { reply: { status, headers: { ...headers, 'Retry-After': wait }, body } };
+      return { status, headers: { ...headers, 'Retry-After': wait }, body };
     }
     const challenges = this.#schemesFor(policy).flatMap(
       (scheme) => scheme.challenge(scheme === used ? error : undefined, request) ?? [],
     );
-    if (challenges.length === 0) return { reply: { status, headers, body } };
-    return { reply: { status, headers: { ...headers, 'WWW-Authenticate': challenges.join(', ') }, challenges, body } };
+    if (challenges.length === 0) return { status, headers, body };
+    return { status, headers: { ...headers, 'WWW-Authenticate': challenges.join(', ') }, challenges, body };
   }
 }
 

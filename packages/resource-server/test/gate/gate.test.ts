@@ -57,8 +57,8 @@ test('every identity header is always set, and holds only plain ASCII', async ()
   const { ask } = await gateWith();
   const identity = ({ headers }) =>
     Object.entries(headers).flatMap(([name, value]) => (/^x-pr/.test(name) ? [value] : []));
-  expect(identity(await ask('GET /open'))).toEqual(['anonymous', ...Array(7).fill('')]);
-  const claims = { email: 'z+1@example.com', email_verified: true, groups: ['a,b', 'c'] };
+  expect(identity(await ask('GET /open'))).toEqual(['anonymous', ...Array(8).fill('')]);
+  const claims = { email: 'z+1@example.com', email_verified: true, groups: ['a,b', 'c'], preferred_username: 'zoë' };
   const unverified = await as({ claims: { ...claims, email_verified: false } });
   expect((await ask('GET /open', unverified)).headers['x-principal-email']).toBe('');
   const user = {
@@ -69,7 +69,7 @@ test('every identity header is always set, and holds only plain ASCII', async ()
     claims,
   };
   expect(identity(await ask('GET /open', await as(user)))).toEqual(
-    'user u%201 Zo%C3%AB%0D%0AX:%20%EF%BF%BD test-client a:b,c A%2CAdministrator,100%25 z%2B1@example.com a%2Cb,c'.split(
+    'user u%201 Zo%C3%AB%0D%0AX:%20%EF%BF%BD test-client a:b,c A%2CAdministrator,100%25 z%2B1@example.com a%2Cb,c zo%C3%AB'.split(
       ' ',
     ),
   );

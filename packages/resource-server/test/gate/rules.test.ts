@@ -3,8 +3,8 @@ import { join, posix } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { temporaryFolder } from '../../../../test/support/processes.js';
-import { parsePath, sureStart } from '../../src/gate/paths.js';
-import { rulesAfter, rulesDocument, rulesFor } from '../../src/gate/rules.js';
+import { parsePath, parseUnclearPath } from '../../src/gate/paths.js';
+import { rulesDocument, rulesFor, rulesForUnclear } from '../../src/gate/rules.js';
 import { readRulesFile } from '../../src/gate/rules-file.js';
 
 function read(content: string | Buffer) {
@@ -111,8 +111,8 @@ describe('a path', () => {
       fc.property(paths, fc.array(fc.constantFrom(...habits), { minLength: 3, maxLength: 12 }), (path, upstream) => {
         const seen = upstream.reduce((text, habit) => habit(text), path);
         const guarding = PATHS[routes.findIndex((route) => route.test(seen))];
-        const start = sureStart(path);
-        const met = demanded(path) ?? (start && rulesAfter(rules, 'GET', start).map((rule) => rule.path));
+        const unclear = parseUnclearPath(path);
+        const met = demanded(path) ?? (unclear && rulesForUnclear(rules, 'GET', unclear).map((rule) => rule.path));
         if (!guarding || !met) return;
         if (met.length > 1) disguised++;
         expect(met).toContain(guarding);

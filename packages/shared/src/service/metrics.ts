@@ -5,7 +5,7 @@ import { type Environment, portSetting, textSetting } from './settings.js';
 type Registry = { contentType: string; metrics(): Promise<string> };
 
 /** Where to serve metrics, if anywhere. `prefix` is the settings' common beginning, such as `KEYTURN`. */
-export function metricsSetting(env: Environment, prefix: string): { host: string; port: number } | undefined {
+export function readMetricsAddress(env: Environment, prefix: string): { host: string; port: number } | undefined {
   const host = textSetting(env, `${prefix}_METRICS_HOST`) ?? '127.0.0.1';
   const port = portSetting(env, `${prefix}_METRICS_PORT`);
   return port === undefined ? undefined : { host, port };

@@ -1,3 +1,4 @@
+import { X509Certificate } from 'node:crypto';
 import { createServer, type IncomingMessage, type Server, type ServerOptions, STATUS_CODES } from 'node:http';
 import { createServer as createTlsServer } from 'node:https';
 import type { Duplex } from 'node:stream';
@@ -40,11 +41,15 @@ export function readTransport(env: Environment, prefix: string): Transport {
 
 type Limits = ServerOptions & { maxHeaderSize: number; headersTimeout: number; requestTimeout: number };
 
-/** A certificate that is asked for is never required or judged in the handshake: a self-signed one can bind a token. */
+/**
+ * A certificate that is asked for is never required or judged in the handshake: a self-signed one can bind a token.
+ * `inTurn` may put off the refusal of bytes that are no request, until the socket's earlier replies have gone.
+ */
 export function createTransportServer(
   { tls }: Pick<Transport, 'tls'>,
   limits: Limits,
   askForCertificate: boolean,
+  inTurn: (socket: Duplex, refuse: () => void) => void = (_, refuse) => refuse(),
 ): Server {
   const handshake = {
     handshakeTimeout: limits.headersTimeout,
@@ -53,7 +58,9 @@ export function createTransportServer(
   };
   const server: Server =
     tls === undefined ? createServer(limits) : createTlsServer({ ...limits, ...tls, ...handshake });
-  return server.on('clientError', (error, socket) => refuseUnread(errorCode(error) ?? '', socket, limits));
+  return server.on('clientError', (error, socket) =>
+    inTurn(socket, () => refuseUnread(errorCode(error) ?? '', socket, limits)),
+  );
 }
 
 /** Node's own replies have no body, and so name no limit. */
@@ -84,12 +91,30 @@ export function plainHttpProblem(request: IncomingMessage, transport: Transport)
   );
 }
 
-export function pemFileSetting(env: Environment, name: string): string | undefined {
+function pemFileSetting(env: Environment, name: string): string | undefined {
   const path = textSetting(env, name);
   try {
     return path === undefined ? undefined : trimLines(readTextFile(path, 1024 * 1024));
   } catch (error) {
     throw new OperatorError(`${name}: ${errorMessage(error)}`);
+  }
+}
+
+/** All the certificates in a PEM file. `what` says which it must hold. */
+export function certificatesSetting(
+  env: Environment,
+  name: string,
+  what = 'one or more certificates',
+): X509Certificate[] | undefined {
+  const pem = pemFileSetting(env, name);
+  if (pem === undefined) return undefined;
+  const problem = new OperatorError(`${name} must hold ${what}, in PEM.`);
+  const blocks = pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g);
+  if (blocks === null) throw problem;
+  try {
+    return blocks.map((block) => new X509Certificate(block));
+  } catch {
+    throw problem;
   }
 }
 

@@ -1,9 +1,9 @@
-import { X509Certificate } from 'node:crypto';
+import type { X509Certificate } from 'node:crypto';
 import {
   booleanSetting,
+  certificatesSetting,
   type Environment,
   OperatorError,
-  pemFileSetting,
   portSetting,
   type Transport,
   urlSetting,
@@ -25,7 +25,7 @@ export function readClientCertificates(env: Environment, transport: Transport): 
   const askOnMainPort = booleanSetting(env, 'KEYTURN_CLIENT_CERTIFICATES');
   const port = portSetting(env, 'KEYTURN_MTLS_PORT');
   const url = urlSetting(env, 'KEYTURN_MTLS_URL');
-  const authorities = readAuthorities(pemFileSetting(env, 'KEYTURN_CLIENT_CA_FILE'));
+  const authorities = readAuthorities(env);
   if ((askOnMainPort || port !== undefined) && transport.tls === undefined) {
     throw new OperatorError(
       'Asking for client certificates needs KEYTURN_TLS_CERT_FILE and KEYTURN_TLS_KEY_FILE. Behind a proxy, set KEYTURN_CLIENT_CERTIFICATE_HEADER instead.',
@@ -39,18 +39,9 @@ export function readClientCertificates(env: Environment, transport: Transport): 
   );
 }
 
-function readAuthorities(pem: string | undefined): X509Certificate[] {
-  if (pem === undefined) return [];
-  const problem = new OperatorError(
-    'KEYTURN_CLIENT_CA_FILE must hold the certificates of one or more authorities, in PEM.',
-  );
-  const authorities = (pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? []).map((block) => {
-    try {
-      return new X509Certificate(block);
-    } catch {
-      throw problem;
-    }
-  });
-  if (authorities.length === 0 || !authorities.every((authority) => authority.ca)) throw problem;
-  return authorities;
+function readAuthorities(env: Environment): X509Certificate[] {
+  const what = 'the certificates of one or more authorities';
+  const authorities = certificatesSetting(env, 'KEYTURN_CLIENT_CA_FILE', what) ?? [];
+  if (authorities.every((authority) => authority.ca)) return authorities;
+  throw new OperatorError(`KEYTURN_CLIENT_CA_FILE must hold ${what}, in PEM.`);
 }

@@ -31,7 +31,7 @@ export function pageMarkup(home: URL, issuer: string): string {
     <p id="welcome-text">Find people, teams and places, and keep their details up to date.</p>
     <a class="button primary" href="${home.href}auth/sign-in">Sign in</a>
   </section>
-  <div id="book" hidden>${addressBook()}${caller(issuer)}</div>
+  <div id="book" hidden>${addressBook()}${caller(home, issuer)}</div>
 </main>
 ${dialogs()}
 </body>
@@ -61,7 +61,7 @@ function addressBook(): Markup {
 </section>`;
 }
 
-function caller(issuer: string): Markup {
+function caller(home: URL, issuer: string): Markup {
   return html`<section id="caller" class="card" aria-label="Your principal">
   <p class="label">Signed in as</p>
   <h2 id="caller-name"></h2>
@@ -73,6 +73,7 @@ function caller(issuer: string): Markup {
   </dl>
   <details><summary>All claims</summary><pre id="caller-claims"></pre></details>
   <p><a href="${issuer.replace(/\/$/, '')}/account">Your account</a></p>
+  <p><a href="${home.href}auth/sign-in">Ask for new permissions</a></p>
 </section>`;
 }
 

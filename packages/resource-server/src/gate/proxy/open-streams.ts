@@ -1,13 +1,16 @@
 import { errorMessage } from '@keyturn/shared';
 import type { Logger } from 'pino';
 import type { Principal } from '../../guard/model/principal.js';
-import type { CookieSignIn } from '../../guard/sign-in/sign-in.js';
 import { WATCH_INTERVAL_MS } from '../../guard/tokens/signals.js';
 import type { TokenVerifier } from '../../guard/tokens/verifier.js';
-import { identityHeaders } from '../identity-headers.js';
+import type { IdentityHeaders } from '../identity-headers.js';
 
-/** A response that is under way, or a WebSocket. */
-type Connection = { destroy(): unknown; on(event: 'close', listener: () => void): unknown };
+/** A request that is under way, or a WebSocket. */
+type Stream = {
+  cut(): void;
+  /** Gets a new token, if the gate got the first one: for a cookie, an API key or a password. */
+  renew(principal: Principal): Promise<Principal> | Principal | undefined;
+};
 
 /** An ordinary request that was let in just before its token expired gets this long to finish. */
 const FINISH_MS = 30_000;
@@ -15,41 +18,41 @@ const FINISH_MS = 30_000;
 class Watch {
   readonly openedAt = Date.now();
   isRenewing = false;
+  /** Why it goes on with an expired token. */
+  expiry: string | undefined;
 
   /** `place` is its index in the list, or -1 once it has left. */
   constructor(
-    readonly connection: Connection,
+    readonly stream: Stream,
     public principal: Principal,
-    readonly signIn: CookieSignIn | undefined,
     public place: number,
   ) {}
 }
 
-/** Cuts what is still open when its caller's token ends. A browser's goes on with a new token after mere expiry. */
+/** Cuts what is still open when its caller's token ends, unless that has only expired and can be renewed. */
 export class OpenStreams {
   readonly #tokens: TokenVerifier;
+  readonly #identity: IdentityHeaders;
   readonly #log: Logger;
   /** Every request passes through it. A Map's outdated tables would keep finished ones alive until a full collection. */
   readonly #watches: Watch[] = [];
   readonly #timer = setInterval(() => this.#check(), WATCH_INTERVAL_MS).unref();
 
-  constructor(tokens: TokenVerifier, log: Logger) {
+  constructor(tokens: TokenVerifier, identity: IdentityHeaders, log: Logger) {
     this.#tokens = tokens;
+    this.#identity = identity;
     this.#log = log;
   }
 
-  watch(connection: Connection, principal: Principal, signIn: CookieSignIn | undefined): void {
-    if (!principal.isAuthenticated) return;
-    const watch = new Watch(connection, principal, signIn, this.#watches.length);
+  /** Gives what to pass to `forget` when the stream has ended. */
+  watch(stream: Stream, principal: Principal): Watch | undefined {
+    if (!principal.isAuthenticated) return undefined;
+    const watch = new Watch(stream, principal, this.#watches.length);
     this.#watches.push(watch);
-    connection.on('close', () => this.#forget(watch));
+    return watch;
   }
 
-  close(): void {
-    clearInterval(this.#timer);
-  }
-
-  #forget(watch: Watch): void {
+  forget(watch: Watch): void {
     const last = watch.place < 0 ? undefined : this.#watches.pop();
     if (last && last !== watch) {
       this.#watches[watch.place] = last;
@@ -58,44 +61,41 @@ export class OpenStreams {
     watch.place = -1;
   }
 
+  close(): void {
+    clearInterval(this.#timer);
+  }
+
   #check(): void {
     const now = Date.now();
     for (const watch of [...this.#watches]) {
-      const { principal, signIn } = watch;
-      const ending = this.#tokens.endingOf(principal, now);
-      if (ending === 'expired' && signIn?.gave(principal)) {
-        if (!watch.isRenewing) void this.#renew(watch, signIn);
-      } else if (ending && (ending !== 'expired' || now - watch.openedAt > FINISH_MS)) {
-        this.#cut(watch, ending === 'unknown' ? 'its token cannot be checked' : `its token is ${ending}`);
-      }
+      const ending = this.#tokens.endingOf(watch.principal, now);
+      if (ending === undefined) continue;
+      if (ending !== 'expired')
+        this.#cut(watch, `its token ${ending === 'unknown' ? 'cannot be checked' : 'is revoked'}`);
+      else if (watch.expiry === undefined) void this.#renew(watch);
+      else if (now - watch.openedAt > FINISH_MS) this.#cut(watch, watch.expiry);
     }
   }
 
-  async #renew(watch: Watch, signIn: CookieSignIn): Promise<void> {
+  async #renew(watch: Watch): Promise<void> {
+    if (watch.isRenewing) return;
     watch.isRenewing = true;
     try {
-      const principal = await signIn.renew(watch.principal);
-      // The upstream goes by what it was told when the stream opened.
-      if (!hasAllOf(principal, watch.principal)) return this.#cut(watch, 'its user has lost a scope, role or group');
-      watch.principal = principal;
-      watch.isRenewing = false;
+      const renewed = await watch.stream.renew(watch.principal);
+      if (renewed === undefined) watch.expiry = 'its token is expired';
+      // The app goes by what it was told when the stream opened.
+      else if (this.#identity.stillHold(watch.principal, renewed)) watch.principal = renewed;
+      else this.#cut(watch, 'its caller has lost a scope, role, group or other value that the app was given');
     } catch (error) {
-      this.#cut(watch, errorMessage(error));
+      watch.expiry = `its token is expired, and was not renewed: ${errorMessage(error)}`;
     }
+    watch.isRenewing = false;
   }
 
   #cut(watch: Watch, reason: string): void {
     if (watch.place < 0) return;
-    this.#forget(watch);
+    this.forget(watch);
     this.#log.info({ subject: watch.principal.subject, reason }, 'Closed a stream');
-    watch.connection.destroy();
+    watch.stream.cut();
   }
-}
-
-function hasAllOf(renewed: Principal, earlier: Principal): boolean {
-  const [now, before] = [identityHeaders(renewed), identityHeaders(earlier)];
-  return ['X-Principal-Subject', 'X-Principal-Scopes', 'X-Principal-Roles', 'X-Principal-Groups'].every((name) => {
-    const held = new Set(['', ...(now[name]?.split(',') ?? [])]);
-    return before[name]?.split(',').every((each) => held.has(each));
-  });
 }

@@ -1,91 +1,122 @@
-import { type IncomingMessage, ServerResponse } from 'node:http';
-import type { Socket } from 'node:net';
-import type { Logger } from 'pino';
-import { type Guard, partsOf } from '../../guard/guard.js';
+import type { IncomingMessage } from 'node:http';
+import { arrivalOf } from '@keyturn/shared';
+import { partsOf } from '../../guard/guard.js';
 import { pathOf } from '../../guard/http/request.js';
-import type { GateConfig } from '../config.js';
-import { type DecideRequest, type GateDecision, gateDecider, gateRouteOf, logFieldsOf } from '../decision.js';
+import { type Admission, type DecideRequest, gateDecider, gateRouteOf, logFieldsOf } from '../decision.js';
+import type { Gate } from '../gate.js';
 import { gatePage, metadata } from '../own-routes.js';
-import { send } from '../reply.js';
-import type { Sites } from '../sites.js';
+import { type Answer, appFailure, forCaller, send } from '../reply.js';
+import { type Caller, Exchange, type UpstreamFailure } from './exchange.js';
+import { requestFields } from './fields.js';
+import { malformed, offersUpgrade } from './framing.js';
 import { OpenStreams } from './open-streams.js';
 import { Upstream } from './upstream.js';
 
 /** The gate as the proxy: it passes on what the rules allow, for as long as the caller's token holds. */
 export class ReverseProxy {
-  readonly #guard: Guard;
-  readonly #sites: Sites;
-  readonly #log: Logger;
+  readonly #gate: Gate;
   readonly #logsAllowed: boolean;
   readonly #decide: DecideRequest;
-  readonly #upstream: Upstream;
+  readonly #upstreams = new Map<string, Upstream>();
   readonly #streams: OpenStreams;
-  readonly #webSockets = new Set<Socket>();
+  readonly #isReserved = (name: string): boolean => this.#gate.identity.isReserved(name);
 
-  constructor({ transport }: GateConfig, upstream: string, guard: Guard, sites: Sites, log: Logger) {
-    this.#guard = guard;
-    this.#sites = sites;
-    this.#log = log;
-    this.#logsAllowed = log.isLevelEnabled('debug');
-    this.#decide = gateDecider(sites, transport);
-    this.#upstream = new Upstream(upstream, transport.proxies, log);
-    this.#streams = new OpenStreams(partsOf(guard).tokens, log);
+  constructor(gate: Gate) {
+    this.#gate = gate;
+    this.#logsAllowed = gate.log.isLevelEnabled('debug');
+    this.#decide = gateDecider(gate);
+    this.#streams = new OpenStreams(partsOf(gate.guard).tokens, gate.identity, gate.log);
   }
 
-  async serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
-    const judged = this.#judge(request);
-    const decision = judged instanceof Promise ? await judged : judged;
-    const { principal, reply, headers } = decision;
-    if (reply) return send(response, { reply, headers });
-    if (request.socket.destroyed) return;
-    this.#streams.watch(response, principal, decision.site?.signIn);
-    this.#upstream.pass(request, response, principal, decision);
-  }
-
-  async serveWebSocket(request: IncomingMessage, socket: Socket, head: Buffer): Promise<void> {
-    socket.on('error', () => socket.destroy());
-    this.#webSockets.add(socket.once('close', () => this.#webSockets.delete(socket)));
-    // Without the key, the guard would not know it for a WebSocket, whose origin it must check.
-    request.headers['sec-websocket-key'] ??= '';
-    const decision = await this.#judge(request);
-    const { principal, reply, headers } = decision;
-    if (socket.destroyed) return;
-    if (reply) {
-      const response = Object.assign(new ServerResponse(request), { shouldKeepAlive: false });
-      response.once('finish', () => socket.destroySoon()).assignSocket(socket);
-      return send(response, { reply, headers });
+  async serve(caller: Caller): Promise<void> {
+    const { request, response, connection } = caller;
+    const flaw = malformed(request);
+    if (flaw || offersUpgrade(request)) response.shouldKeepAlive = false;
+    // Node would send chunks to an HTTP/1.0 caller who names them in TE.
+    if (request.httpVersion !== '1.1') response.useChunkedEncodingByDefault = false;
+    if (flaw) {
+      this.#gate.log.info({ status: flaw.status, refusal: flaw.refusal?.description }, 'Request');
+      return send(response, { reply: flaw });
     }
-    this.#streams.watch(socket, principal, decision.site?.signIn);
-    this.#upstream.passWebSocket(request, socket, head, principal, decision);
-  }
-
-  /** A server that closes would wait for these for ever. */
-  closeWebSockets(): void {
-    for (const socket of this.#webSockets) socket.destroy();
+    const judged = this.#judge(request);
+    const outcome = judged instanceof Promise ? await judged : judged;
+    if (outcome.reply) send(response, outcome);
+    else if (connection.socket.writable) this.#pass(caller, outcome);
   }
 
   close(): void {
     this.#streams.close();
-    this.#upstream.close();
+    for (const upstream of this.#upstreams.values()) upstream.close();
   }
 
-  #judge(request: IncomingMessage): GateDecision | Promise<GateDecision> {
+  #judge(request: IncomingMessage): Answer | Admission | Promise<Answer | Admission> {
+    const { guard, sites } = this.#gate;
     const path = pathOf(request.url ?? '');
     const route = gateRouteOf(path);
-    if (route !== undefined) return gatePage(route, request, this.#guard, this.#sites.at(request.headers.host));
+    if (route !== undefined) return gatePage(route, request, guard, sites.at(request.headers.host));
     if (!path.startsWith('/.well-known/')) return this.#applyRules(request);
-    return metadata(path, request, this.#guard).then((reply) => (reply ? { reply } : this.#applyRules(request)));
+    return metadata(path, request, guard).then((reply) => (reply ? { reply } : this.#applyRules(request)));
   }
 
-  #applyRules(request: IncomingMessage): GateDecision | Promise<GateDecision> {
+  #applyRules(request: IncomingMessage): ReturnType<DecideRequest> {
+    const { log } = this.#gate;
     const original = { method: request.method ?? '', target: request.url ?? '', host: request.headers.host };
-    const logged = (decision: GateDecision): GateDecision => {
-      // The upstream has its own log of what reaches it.
-      if (decision.reply) this.#log.info(logFieldsOf(original, decision), 'Request');
-      else if (this.#logsAllowed) this.#log.debug(logFieldsOf(original, decision), 'Request');
+    const logged = (decision: Awaited<ReturnType<DecideRequest>>): typeof decision => {
+      // The app has its own log of what reaches it.
+      if (decision.reply) log.info(logFieldsOf(original, decision), 'Request');
+      else if (this.#logsAllowed) log.debug(logFieldsOf(original, decision), 'Request');
       return decision;
     };
     const decision = this.#decide(request, original);
     return decision instanceof Promise ? decision.then(logged) : logged(decision);
+  }
+
+  #pass(caller: Caller, admission: Admission): void {
+    const { request, connection } = caller;
+    const { config, metrics } = this.#gate;
+    const { principal, site, view } = admission;
+    const upstream = this.#upstreamAt(admission.rule.upstream ?? config.upstream ?? '');
+    const isProxied = 'x-forwarded-for' in request.headers && config.transport.proxies.sent(arrivalOf(request));
+    const passing = metrics?.beginPassing(upstream.url);
+    new Exchange(caller, {
+      upstream,
+      fields: requestFields(request, admission, isProxied, upstream.host),
+      replyHeaders: admission.headers,
+      // nginx before 1.29 takes any for the final reply.
+      takesInterim: !isProxied && request.httpVersion === '1.1',
+      timeoutMs: config.upstreamTimeoutMs,
+      isReserved: this.#isReserved,
+      onHead: (status) => passing?.answered(status),
+      onFailure: (failure, cause) => {
+        passing?.failed(failure);
+        this.#reportFailure(caller, admission, upstream, failure, cause);
+      },
+      onEnd: () => {
+        passing?.ended();
+        if (watch) this.#streams.forget(watch);
+      },
+    });
+    const watch = this.#streams.watch(
+      { cut: () => connection.cut(), renew: (expired) => site.checker.renew(expired, view, request) },
+      principal,
+    );
+  }
+
+  #reportFailure(
+    { response, connection }: Caller,
+    { site, view, headers }: Admission,
+    upstream: Upstream,
+    failure: UpstreamFailure,
+    cause: string,
+  ): void {
+    this.#gate.log.warn({ upstream: upstream.url, cause }, 'The upstream failed');
+    if (response.headersSent) connection.cut();
+    else send(response, { reply: forCaller(appFailure(failure), view, site.signIn), headers });
+  }
+
+  #upstreamAt(url: string): Upstream {
+    const upstream = this.#upstreams.get(url) ?? new Upstream(url, this.#gate.config.upstreamCertificates);
+    this.#upstreams.set(url, upstream);
+    return upstream;
   }
 }

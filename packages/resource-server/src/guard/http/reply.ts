@@ -1,3 +1,4 @@
+import type { StepUp } from '../model/errors.js';
 import type { Principal } from '../model/principal.js';
 
 /** What an adapter sends in place of running the handler. */
@@ -7,7 +8,11 @@ export type Reply = {
   /** `WWW-Authenticate` again, to be sent a line each where possible: browsers read only a line's first challenge. */
   challenges?: string[];
   body: string | null;
+  refusal?: Refusal;
 };
+
+/** Why a request was refused, for a page or a log. `signIn` is set if signing in, or doing so again, could help. */
+type Refusal = { error: string; description: string; forPerson: string; signIn?: StepUp | undefined };
 
 export type HeaderList = readonly (readonly [name: string, value: string])[];
 

@@ -25,9 +25,25 @@ export function isSafeRequest(request: RequestView): boolean {
 }
 
 /** Whether a browser will show the response as a page. Over plain HTTP, browsers send no `Sec-Fetch-Mode`. */
-export function isNavigation(request: RequestView): boolean {
-  if (request.method !== 'GET' || opensWebSocket(request)) return false;
+function asksForPage(request: RequestView): boolean {
+  if (opensWebSocket(request)) return false;
   const mode = request.header('sec-fetch-mode');
   if (mode !== undefined) return mode === 'navigate';
   return request.header('x-requested-with') === undefined && /^text\/html\b/.test(request.header('accept') ?? '');
+}
+
+/** Whether a browser asks for a page, and can be sent elsewhere and back. */
+export function isNavigation(request: RequestView): boolean {
+  return request.method === 'GET' && asksForPage(request);
+}
+
+/** Whether a person will read the response. Java's own client also asks for HTML, but brings a credential. */
+export function showsPage(request: RequestView): boolean {
+  const hasHeader = (name: string): boolean => request.header(name) !== undefined;
+  const isProgram = !hasHeader('sec-fetch-mode') && ['authorization', 'x-apikey', 'x-api-key'].some(hasHeader);
+  return (request.method === 'GET' || request.method === 'POST') && !isProgram && asksForPage(request);
+}
+
+export function isReload(request: RequestView): boolean {
+  return /^(max-age=0|no-cache)$/.test(request.header('cache-control') ?? '') && isNavigation(request);
 }

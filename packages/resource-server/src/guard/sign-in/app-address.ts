@@ -1,4 +1,6 @@
 import { pathOf, type RequestView } from '../http/request.js';
+import type { StepUp } from '../model/errors.js';
+import { stepUpParameters } from '../policy/step-up.js';
 
 const ROUTES = ['sign-in', 'callback', 'sign-out'] as const;
 export type RouteName = (typeof ROUTES)[number];
@@ -37,10 +39,22 @@ export class AppAddress {
     return `${this.home.href}${this.#layout.folder}/${route}`;
   }
 
-  /** What the browser asked for, whether or not a proxy has stripped the app's path. */
-  addressOf({ target }: RequestView): string {
+  /** The page to come back to: the one that was asked for, or the one that sent a form. */
+  pageOf(request: RequestView): string {
+    const { method, target } = request;
+    if (method !== 'GET') return this.returnAddress(request.header('referer') ?? null);
     const { origin, pathname, href } = this.home;
-    return target.startsWith(pathname) ? origin + target : href + target.slice(1);
+    // A proxy may have stripped the app's path.
+    return this.returnAddress(isAtOrBelow(target, pathname) ? origin + target : href + target.slice(1));
+  }
+
+  /** Leads back to the request's page. */
+  signInUrl(request: RequestView, stepUp: StepUp): string {
+    return this.urlOf('sign-in') + this.returnQuery(this.pageOf(request), stepUp);
+  }
+
+  returnQuery(returnTo: string, stepUp: StepUp = {}): string {
+    return `?${new URLSearchParams({ return_to: returnTo, ...stepUpParameters(stepUp) })}`;
   }
 
   routeOf({ target }: RequestView): RouteName | undefined {
@@ -51,7 +65,7 @@ export class AppAddress {
   returnAddress(wanted: string | null): string {
     const href = URL.parse(wanted ?? '', this.home.href)?.href ?? '';
     const roots = [this.home.href, ...this.#trustedOrigins.map((origin) => `${origin}/`)];
-    return href.length <= this.#layout.maxReturnLength && roots.some((root) => href.startsWith(root))
+    return href.length <= this.#layout.maxReturnLength && roots.some((root) => isAtOrBelow(href, root))
       ? href
       : this.home.href;
   }
@@ -63,4 +77,9 @@ export class AppAddress {
     if (origin === undefined || origin === 'null') return request.header('sec-fetch-site') === 'same-origin';
     return origin === this.home.origin || this.#trustedOrigins.includes(origin);
   }
+}
+
+/** `folder` ends with a slash, which its own address may lack. */
+function isAtOrBelow(address: string, folder: string): boolean {
+  return `${address.replace(/[?#].*/s, '')}/`.startsWith(folder);
 }

@@ -1,4 +1,4 @@
-import { cappedFetch, errorMessage, toErrorDescription } from '@keyturn/shared';
+import { cappedFetch, errorMessage, REFUSAL_PAGE_PARAMETER, toErrorDescription } from '@keyturn/shared';
 import * as oauth from 'oauth4webapi';
 import type { Discovery } from '../issuer/discovery.js';
 import { FETCH_TIMEOUT_MS } from '../issuer/fetch-json.js';
@@ -19,6 +19,7 @@ const MAX_HINT_LENGTH = 4_000;
 /** The OpenID Connect client. Its methods fail with a GuardError: 401 if the issuer said no, 503 if it could not say. */
 export class OpenIdClient {
   readonly #issuer: string;
+  readonly #audience: string;
   readonly #discovery: Discovery;
   readonly #address: AppAddress;
   readonly #client: oauth.Client;
@@ -30,6 +31,7 @@ export class OpenIdClient {
 
   constructor(settings: GuardSettings, options: SignInOptions, address: AppAddress, discovery: Discovery) {
     this.#issuer = settings.issuer;
+    this.#audience = settings.audience;
     this.#discovery = discovery;
     this.#address = address;
     this.#client = { client_id: options.clientId, [oauth.clockTolerance]: settings.clockTolerance };
@@ -49,6 +51,8 @@ export class OpenIdClient {
         scope: this.#scope,
         ...this.#resource,
         ...stepUp,
+        // Only the issuer knows who the user is and which role they lack. Others ignore it (RFC 6749 section 3.1).
+        [REFUSAL_PAGE_PARAMETER]: this.#audience,
         state,
         nonce,
         code_challenge: await oauth.calculatePKCECodeChallenge(verifier),

@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import { isNonEmptyString } from '../platform/type-checks.js';
 import type { CookieCipher } from './cookie-cipher.js';
 import type { CookieJar } from './cookie-jar.js';
@@ -9,8 +9,14 @@ export type PendingSignIn = { state: string; nonce: string; verifier: string; re
 const LIFETIME_SECONDS = 3_600;
 const MAX_PENDING = 4;
 const COOKIE_NAME = /^flow-[\w-]{8}$/;
+/** The issuer repeats `state` in a redirect, and nginx allows 4 KB for all of a response's headers. */
+const MAX_ADDRESS_IN_STATE = 1_000;
+const AFTER_SIGN_OUT = 'return';
 
-/** Each pending sign-in has a cookie of its own, so that one tab does not undo another's. */
+/**
+ * Each pending sign-in has a cookie of its own, so that one tab does not undo another's. There is room for only a few,
+ * so `state` also names the tab's page.
+ */
 export class PendingSignInCookies {
   readonly #cipher: CookieCipher;
 
@@ -19,31 +25,73 @@ export class PendingSignInCookies {
   }
 
   async begin(jar: CookieJar, returnTo: string): Promise<PendingSignIn> {
-    const pending = { state: random(), nonce: random(), verifier: random(), returnTo };
+    const page = returnTo.length > MAX_ADDRESS_IN_STATE ? '' : `.${await this.#cipher.encrypt({ returnTo })}`;
+    const pending = { state: random() + page, nonce: random(), verifier: random(), returnTo };
     // Abandoned sign-ins must not pile up until the request's headers are too large.
     for (const name of jar.names(COOKIE_NAME).slice(0, 1 - MAX_PENDING)) jar.delete(name);
-    const exp = Math.floor(Date.now() / 1000) + LIFETIME_SECONDS;
-    jar.set(nameOf(pending.state), await this.#cipher.encrypt({ ...pending, exp }), LIFETIME_SECONDS);
+    await this.#save(jar, nameOf(pending.state), { ...pending, state: shortened(pending.state) });
     return pending;
   }
 
   /** Finds the sign-in that this browser began with `state`, and ends it. */
   async take(jar: CookieJar, state: string): Promise<PendingSignIn | undefined> {
     const {
-      state: savedState,
+      state: saved,
       nonce,
       verifier,
       returnTo,
     } = (await this.#cipher.decrypt(jar.get(nameOf(state)) ?? '')) ?? {};
-    if (savedState !== state || !isNonEmptyString(nonce) || !isNonEmptyString(verifier) || !isNonEmptyString(returnTo))
+    if (
+      saved !== shortened(state) ||
+      !isNonEmptyString(nonce) ||
+      !isNonEmptyString(verifier) ||
+      !isNonEmptyString(returnTo)
+    )
       return undefined;
     jar.delete(nameOf(state));
     return { state, nonce, verifier, returnTo };
+  }
+
+  /** The page that a sign-in was for, whichever browser began it. */
+  pageOf(state: string): Promise<string | undefined> {
+    return this.#addressIn(state.slice(state.indexOf('.') + 1));
+  }
+
+  /** Whether a sign-in's cookie may have made room for later ones. */
+  isFull(jar: CookieJar): boolean {
+    return jar.names(COOKIE_NAME).length >= MAX_PENDING;
+  }
+
+  /** The issuer ends a sign-out at the app's home, so the page for the next sign-in waits in a cookie. */
+  keepForNext(jar: CookieJar, returnTo: string): Promise<void> {
+    return this.#save(jar, AFTER_SIGN_OUT, { returnTo });
+  }
+
+  async takeKept(jar: CookieJar): Promise<string | undefined> {
+    const kept = jar.get(AFTER_SIGN_OUT);
+    if (kept === undefined) return undefined;
+    jar.delete(AFTER_SIGN_OUT);
+    return this.#addressIn(kept);
+  }
+
+  async #save(jar: CookieJar, name: string, content: Partial<PendingSignIn>): Promise<void> {
+    const exp = Math.floor(Date.now() / 1000) + LIFETIME_SECONDS;
+    jar.set(name, await this.#cipher.encrypt({ ...content, exp }), LIFETIME_SECONDS);
+  }
+
+  async #addressIn(encrypted: string): Promise<string | undefined> {
+    const { returnTo } = (await this.#cipher.decrypt(encrypted)) ?? {};
+    return isNonEmptyString(returnTo) ? returnTo : undefined;
   }
 }
 
 function nameOf(state: string): string {
   return `flow-${state.slice(0, 8)}`;
+}
+
+/** As a cookie holds it. */
+function shortened(state: string): string {
+  return state.includes('.') ? createHash('sha256').update(state).digest('base64url') : state;
 }
 
 function random(): string {

@@ -52,6 +52,11 @@ export class SessionRefresher {
     return known && known.serial >= session.serial ? known : session;
   }
 
+  /** Whether one more refresh would leave this cookie well short of counting as stolen. */
+  isNearLatest(sent: Session): boolean {
+    return this.latest(sent).serial - sent.serial < MAX_REFRESHES_BEHIND - 1;
+  }
+
   noteSent(session: Session): void {
     this.#unsent.delete(session);
   }

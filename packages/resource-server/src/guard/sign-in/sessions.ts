@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { errorMessage } from '@keyturn/shared';
+import { LRUCache } from 'lru-cache';
 import { GuardError, invalidToken, isBadCredential, unavailable } from '../model/errors.js';
 import { isAuthenticated, originOf, Principal } from '../model/principal.js';
 import type { ReportEvent } from '../model/status.js';
@@ -8,6 +9,10 @@ import type { TokenVerifier } from '../tokens/verifier.js';
 import type { CookieJar } from './cookie-jar.js';
 import type { SessionRefresher } from './refresher.js';
 import { type Session, type SessionCookie, SessionTooLargeError, type TokenSet } from './session-cookie.js';
+
+/** How long tokens count as new, and how long early refreshes pause after one that the issuer did not answer. */
+const EARLY_REFRESH_PAUSE_MS = 10_000;
+const MAX_NOTED = 10_000;
 
 /** A sign-in from its first tokens to its end. Every access token goes the way of a bearer token. */
 export class Sessions {
@@ -18,6 +23,9 @@ export class Sessions {
   /** A cookie has a principal of its own, since its access token alone must not lead to the session. */
   readonly #principals = new WeakMap<Principal, Principal>();
   readonly #sessions = new WeakMap<Principal, Session>();
+  /** When each session last got tokens. */
+  readonly #issuedAt = new LRUCache<string, number>({ max: MAX_NOTED });
+  #failedEarlyAt = Number.NEGATIVE_INFINITY;
 
   constructor(cookie: SessionCookie, refresher: SessionRefresher, verifier: TokenVerifier, report: ReportEvent) {
     this.#cookie = cookie;
@@ -35,6 +43,7 @@ export class Sessions {
     await this.#verify(session);
     await this.#cookie.write(jar, session);
     this.#refresher.remember(session);
+    this.#issuedAt.set(session.id, Date.now());
   }
 
   /** Refreshes at most once. Fails with a GuardError, after which `jar` may have changes all the same. */
@@ -53,6 +62,27 @@ export class Sessions {
     const latest = this.#refresher.complete(sent);
     const isRenewed = latest.serial > tried.serial && latest.accessToken !== tried.accessToken;
     const renewed = isRenewed ? latest : await this.#refresh(latest, jar);
+    await this.#save(jar, renewed);
+    return this.#verify(renewed);
+  }
+
+  /**
+   * Refreshes a token that is still good, to learn of what its user has gained since. Gives `undefined` if that is not
+   * possible now, and fails if the sign-in has ended. New tokens are replaced only if `isUrgent`.
+   */
+  async refreshEarly(jar: CookieJar, isUrgent: boolean): Promise<Principal | undefined> {
+    const isRecent = (time = Number.NEGATIVE_INFINITY): boolean => Math.abs(Date.now() - time) < EARLY_REFRESH_PAUSE_MS;
+    const sent = await this.#cookie.read(jar);
+    if (!sent?.refreshToken || !this.#refresher.isNearLatest(sent) || isRecent(this.#failedEarlyAt)) return undefined;
+    if (!isUrgent && isRecent(this.#issuedAt.get(sent.id))) return undefined;
+    let renewed: Session;
+    try {
+      renewed = await this.#refresh(this.#refresher.complete(sent), jar);
+    } catch (error) {
+      if (isBadCredential(error)) throw error;
+      this.#failedEarlyAt = Date.now();
+      return undefined;
+    }
     await this.#save(jar, renewed);
     return this.#verify(renewed);
   }
@@ -112,6 +142,7 @@ export class Sessions {
 
   async #refresh(session: Session, jar?: CookieJar): Promise<Session> {
     if (!session.refreshToken) throw this.#ended(jar);
+    this.#issuedAt.set(session.id, Date.now());
     try {
       return await this.#refresher.refresh(session);
     } catch (error) {

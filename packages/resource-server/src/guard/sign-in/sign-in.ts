@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { Decision, HeaderList, Reply } from '../http/reply.js';
-import { isNavigation, isSafeRequest, type RequestView } from '../http/request.js';
+import { isNavigation, isReload, isSafeRequest, type RequestView } from '../http/request.js';
 import type { Discovery } from '../issuer/discovery.js';
 import { GuardError, type StepUp } from '../model/errors.js';
 import type { Principal } from '../model/principal.js';
@@ -13,14 +13,20 @@ import { AppAddress, type RouteName, type SignInLayout } from './app-address.js'
 import { CookieCipher } from './cookie-cipher.js';
 import { CookieJar } from './cookie-jar.js';
 import type { OpenIdClient } from './openid-client.js';
-import { ERROR_PAGES, redirect, wrongMethod } from './pages.js';
+import { FOREIGN_SIGN_OUT, PARTLY_SIGNED_OUT, redirect, signInFailure, wrongMethod } from './pages.js';
 import { PendingSignInCookies } from './pending-sign-ins.js';
 import { SessionRefresher } from './refresher.js';
+import { refusalPage } from './refusal-page.js';
 import { SessionCookie, SessionTooLargeError } from './session-cookie.js';
 import { Sessions } from './sessions.js';
 
 /** What came of a request's cookie. */
-export type CookieResult = { outcome: Principal | GuardError; headers: HeaderList };
+export type CookieResult = {
+  outcome: Principal | GuardError;
+  headers: HeaderList;
+  /** For a caller who lacks something: asks the issuer whether they have it by now. Its headers replace these. */
+  recheck?: (() => Promise<CookieResult>) | undefined;
+};
 
 type Dependencies = {
   discovery: Discovery;
@@ -76,21 +82,27 @@ export class CookieSignIn {
     const route = this.#address.routeOf(request);
     if (!route) return undefined;
     const jar = this.#jar(request);
-    return this.#route(route, request, jar)
-      .catch((error: unknown) => this.#explain(route, error))
-      .then((reply) => ({ reply, headers: jar.headers }));
+    return this.#route(route, request, jar).then((reply) => ({ reply, headers: jar.headers }));
   }
 
   /** Gives `undefined` if the request has no sign-in cookie. */
   authenticate(request: RequestView): Promise<CookieResult> | undefined {
     const jar = this.#jar(request);
     if (!this.#sessions.isIn(jar)) return undefined;
-    return this.#resume(request, jar)
-      .catch((error: unknown) => {
+    const resultOf = async (found: Promise<Principal>): Promise<CookieResult> => ({
+      outcome: await found.catch((error: unknown) => {
         if (error instanceof GuardError) return error;
         throw error;
-      })
-      .then((outcome) => ({ outcome, headers: jar.headers }));
+      }),
+      headers: jar.headers,
+    });
+    const early = (isUrgent: boolean): Promise<Principal | undefined> => this.#sessions.refreshEarly(jar, isUrgent);
+    const resumed = this.#resume(request, jar);
+    // The app may have checks of its own, whose refusals the guard does not see.
+    const found = isReload(request) ? resumed.then(async (principal) => (await early(false)) ?? principal) : resumed;
+    const recheck = (): Promise<CookieResult> =>
+      resultOf(early(isNavigation(request)).then((renewed) => renewed ?? found));
+    return resultOf(found).then((result) => ({ ...result, recheck }));
   }
 
   stepUpUrl(stepUp: StepUp): string {
@@ -103,9 +115,15 @@ export class CookieSignIn {
 
   /** What a request gets in place of a 401, if anything. */
   redirectFor(request: RequestView, stepUp: StepUp = {}): Reply | undefined {
-    if (!this.#redirects || !isNavigation(request)) return undefined;
-    const return_to = this.#address.returnAddress(this.#address.addressOf(request));
-    return redirect(`${this.urlOf('sign-in')}?${new URLSearchParams({ return_to, ...stepUpParameters(stepUp) })}`);
+    return this.#redirects && isNavigation(request) ? redirect(this.#address.signInUrl(request, stepUp)) : undefined;
+  }
+
+  /** A refusal as a page. */
+  pageFor(reply: Reply, request: RequestView, caller: Principal | undefined): Reply {
+    return refusalPage(reply, request, {
+      address: this.#address,
+      user: caller && this.gave(caller) ? caller : undefined,
+    });
   }
 
   /** Whether the principal came from this cookie. */
@@ -132,41 +150,60 @@ export class CookieSignIn {
   }
 
   async #route(route: RouteName, request: RequestView, jar: CookieJar): Promise<Reply> {
-    if (route === 'sign-out') return request.method === 'POST' ? this.#signOut(request, jar) : wrongMethod('POST');
-    if (request.method !== 'GET') return wrongMethod('GET');
+    const method = route === 'sign-out' ? 'POST' : 'GET';
+    if (request.method !== method) return wrongMethod(method);
     const query = new URL(request.target, this.#address.home).searchParams;
-    return route === 'sign-in' ? this.#start(query, jar) : this.#finish(query, jar);
+    if (route === 'callback') return this.#finish(query, jar);
+    const wanted = this.#address.returnAddress(query.get('return_to'));
+    if (route === 'sign-out') return this.#signOut(request, wanted, jar);
+    const kept = await this.#pendingSignIns.takeKept(jar);
+    return this.#start(kept && wanted === this.#address.home.href ? kept : wanted, stepUpInQuery(query), jar);
   }
 
-  async #start(query: URLSearchParams, jar: CookieJar): Promise<Reply> {
-    const pending = await this.#pendingSignIns.begin(jar, this.#address.returnAddress(query.get('return_to')));
-    return redirect(await (await this.#client()).authorizationUrl(pending, stepUpParameters(stepUpInQuery(query))));
+  #start(returnTo: string, stepUp: StepUp, jar: CookieJar): Promise<Reply> {
+    return this.#attempt('sign-in', returnTo, async (client) =>
+      client.authorizationUrl(await this.#pendingSignIns.begin(jar, returnTo), stepUpParameters(stepUp)),
+    );
   }
 
   async #finish(query: URLSearchParams, jar: CookieJar): Promise<Reply> {
-    const pending = await this.#pendingSignIns.take(jar, query.get('state') ?? '');
-    // The Back button brings someone who is signed in here again.
-    if (!pending) return this.#sessions.isIn(jar) ? redirect(this.#address.home.href) : ERROR_PAGES.lost;
-    if (query.get('error') === 'access_denied') return ERROR_PAGES.denied;
-    await this.#sessions.begin(jar, await (await this.#client()).redeem(query, pending));
-    return redirect(pending.returnTo);
-  }
-
-  async #signOut(request: RequestView, jar: CookieJar): Promise<Reply> {
-    if (!this.#address.isFromOwnPage(request)) return ERROR_PAGES.foreign;
-    const tokens = await this.#sessions.end(jar);
-    return redirect(await (await this.#client()).signOut(tokens));
-  }
-
-  #explain(route: RouteName, error: unknown): Reply {
-    if (!(error instanceof GuardError || error instanceof SessionTooLargeError)) throw error;
-    this.#report({
-      type: 'sign_in_failed',
-      message: `${new URL(this.urlOf(route)).pathname} failed. ${error.message}`,
+    const state = query.get('state') ?? '';
+    const pending = await this.#pendingSignIns.take(jar, state);
+    if (!pending) {
+      const page = this.#address.returnAddress((await this.#pendingSignIns.pageOf(state)) ?? null);
+      // Another tab has signed in meanwhile, or the Back button has led here again.
+      if (this.#sessions.isIn(jar)) return redirect(page);
+      // The user has just signed in at the issuer, so a new attempt comes straight back.
+      if (query.has('code') && this.#pendingSignIns.isFull(jar)) return this.#start(page, {}, jar);
+      return signInFailure('lost', this.#address.returnQuery(page));
+    }
+    const { returnTo } = pending;
+    if (query.get('error') === 'access_denied') return signInFailure('denied', this.#address.returnQuery(returnTo));
+    return this.#attempt('callback', returnTo, async (client) => {
+      await this.#sessions.begin(jar, await client.redeem(query, pending));
+      return returnTo;
     });
-    if (error instanceof SessionTooLargeError) return ERROR_PAGES.tooLarge;
-    if (route === 'sign-out') return ERROR_PAGES.partlySignedOut;
-    return error.status === 503 ? ERROR_PAGES.unavailable : ERROR_PAGES.refused;
+  }
+
+  async #signOut(request: RequestView, returnTo: string, jar: CookieJar): Promise<Reply> {
+    if (!this.#address.isFromOwnPage(request)) return FOREIGN_SIGN_OUT;
+    const tokens = await this.#sessions.end(jar);
+    if (returnTo !== this.#address.home.href) await this.#pendingSignIns.keepForNext(jar, returnTo);
+    return this.#attempt('sign-out', returnTo, (client) => client.signOut(tokens));
+  }
+
+  /** Redirects to the address that `step` gives, or shows why there is none. */
+  async #attempt(route: RouteName, returnTo: string, step: (client: OpenIdClient) => Promise<string>): Promise<Reply> {
+    try {
+      return redirect(await step(await this.#client()));
+    } catch (error) {
+      if (!(error instanceof GuardError || error instanceof SessionTooLargeError)) throw error;
+      const message = `${new URL(this.urlOf(route)).pathname} failed. ${error.message}`;
+      this.#report({ type: 'sign_in_failed', message });
+      if (route === 'sign-out') return PARTLY_SIGNED_OUT;
+      const failure = error instanceof GuardError ? (error.status === 503 ? 'unavailable' : 'refused') : 'tooLarge';
+      return signInFailure(failure, this.#address.returnQuery(returnTo));
+    }
   }
 
   #jar(request: RequestView): CookieJar {

@@ -1,25 +1,14 @@
 // Where one message ends and the next begins, as the gate passes them on.
 
-import { createTestIssuer } from '@keyturn/resource-server/testing';
-import { afterAll, expect, onTestFinished, test } from 'vitest';
-import { readGateConfig } from '../../src/gate/config.js';
-import { rulesDocument } from '../../src/gate/rules.js';
-import { startGate } from '../../src/gate/server.js';
-import { chunked, dial, headOf, startRawApp, statusOf } from '../support/wire.js';
+import { expect, test } from 'vitest';
+import { CHUNKED, HOST, startProxy } from '../../support/gate.js';
+import { chunked, headOf, statusOf } from '../../support/wire.js';
 
-const issuer = await createTestIssuer();
-afterAll(() => issuer.close());
-
-const HOST = ['Host', 'app.test'];
 const SMUGGLED = headOf('GET /admin/x HTTP/1.1', [HOST, ['X-Principal-Roles', 'Administrator']]);
 
 async function start() {
-  const app = await startRawApp();
-  const env = { GATE_PORT: '0', KEYTURN_ISSUER: issuer.url, GATE_AUDIENCE: issuer.audience, GATE_UPSTREAM: app.url };
-  const { rules } = rulesDocument.parse({ rules: [{ path: '/open', allow: 'anyone' }] });
-  const gate = await startGate(readGateConfig(env), rules, { write() {} });
-  onTestFinished(() => gate.close());
-  return { app, caller: await dial(gate.url) };
+  const { app, call } = await startProxy();
+  return { app, caller: await call() };
 }
 
 test.each(['OPTIONS', 'DELETE', 'GET', 'HEAD', 'POST'])(
@@ -33,7 +22,6 @@ test.each(['OPTIONS', 'DELETE', 'GET', 'HEAD', 'POST'])(
 );
 
 const TRAILER = ['Trailer', 'Digest'];
-const CHUNKED = ['Transfer-Encoding', 'chunked'];
 
 test.each([
   ['GET /open HTTP/1.0', headOf('HTTP/1.1 200 OK', [TRAILER, CHUNKED]) + chunked(['a']), 200],

@@ -89,7 +89,7 @@ describe.each(frameworks)('$name', (framework) => {
       expect(visitor.cookies.size).toBe(4);
       expect((await visitor.send(first)).location).toBe(`${APP}/one`);
       expect((await visitor.send(second)).location).toBe(`${APP}/two`);
-      expect((await visitor.send(second)).location).toBe(`${APP}/`);
+      expect((await visitor.send(second)).location).toBe(`${APP}/two`);
       expect([await visitor.status(), provider.requests.token.length]).toEqual([200, 2]);
     });
 
@@ -382,7 +382,7 @@ test('a return address never leaves the app', () => {
   ];
   fc.assert(
     fc.property(fc.array(fc.constantFrom(...pieces)), (parts) => {
-      expect(address.returnAddress(parts.join(''))).toMatch(/^https:\/\/app\.example\/shop\/[ -~]{0,487}$/);
+      expect(address.returnAddress(parts.join(''))).toMatch(/^https:\/\/app\.example\/shop([/?#][ -~]{0,487})?$/);
     }),
     { seed: 1, numRuns: 1_000 },
   );

@@ -1,0 +1,35 @@
+// Headers that mean something to the gate, in lower case.
+
+export const IDENTITY_PREFIX = 'x-principal-';
+
+/** They end at the gate, unless a rule leaves them to the app. */
+export const CREDENTIAL_HEADERS = ['authorization', 'x-apikey', 'x-api-key'];
+
+/** About one connection, and so never passed on (RFC 9110 sections 7.6.1 and 11.7). */
+export const HOP_BY_HOP = new Set([
+  'connection',
+  'http2-settings',
+  'keep-alive',
+  'proxy-authenticate',
+  'proxy-authorization',
+  'proxy-connection',
+  'te',
+  'transfer-encoding',
+  'upgrade',
+]);
+
+/** Frameworks take the method or the path from these, after the gate has judged the real ones. */
+export const OVERRIDES = new Set([
+  'x-http-method',
+  'x-http-method-override',
+  'x-method-override',
+  'x-original-method',
+  'x-original-uri',
+  'x-original-url',
+  'x-rewrite-url',
+]);
+
+/** CGI and its heirs give `X_A` and `X.A` the same variable as `X-A`. Takes a name in lower case. */
+export function asVariable(name: string): string {
+  return name.replace(/[^a-z0-9]/g, '-');
+}

@@ -1,0 +1,113 @@
+import { type IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import { TLSSocket } from 'node:tls';
+
+/** Pipelined requests behind the one that is being answered. Node reads on however many there are. */
+export const MAX_WAITING = 256;
+/** RFC 6455 section 4.1 has a caller send nothing before the handshake is answered. */
+const MAX_EARLY_BYTES = 65_536;
+/** How long a peer that has been told of the end may stay silent before its connection is closed. */
+export const LINGER_MS = 5_000;
+
+type Turn = { request?: IncomingMessage; begin(): void };
+
+/**
+ * A caller's connection. Its requests take turns, so that they reach the app in order (RFC 9112 section 9.3.2), each is
+ * judged when it is sent on, and none is sent on that can no longer be answered.
+ */
+export class CallerConnection {
+  readonly socket: Socket;
+  readonly #waiting: Turn[] = [];
+  #current: ServerResponse | undefined;
+  #isBroken = false;
+  #early: Buffer = Buffer.alloc(0);
+
+  constructor(socket: Socket) {
+    // Node writes a head that it sends ahead of its body in the socket's encoding, and UTF-8 would garble it.
+    this.socket = socket.setDefaultEncoding('latin1');
+    // Node calls this after a connection's last response. Closing while the caller still sends would reset the
+    // connection, and the caller might never read that response (RFC 9112 section 9.6).
+    socket.destroySoon = () => void socket.end().setTimeout(LINGER_MS);
+    // A caller may wait in silence for as long as the app does, but not leave its reply unread.
+    socket.on('timeout', () => {
+      if (this.#current === undefined || socket.writableLength > 0 || !socket.writable) socket.destroy();
+    });
+  }
+
+  get isFull(): boolean {
+    return this.#waiting.length >= MAX_WAITING;
+  }
+
+  serveInTurn(request: IncomingMessage, response: ServerResponse, serve: () => void): void {
+    this.#add({ request, begin: () => this.#begin(response, serve) });
+  }
+
+  /** Node has let go of the socket, and makes no response for a handshake. `head` has arrived behind the request. */
+  serveHandshakeInTurn(request: IncomingMessage, head: Buffer, serve: (response: ServerResponse) => void): void {
+    const { socket } = this;
+    this.#early = head;
+    // Only a socket that is read tells when its caller leaves.
+    socket.on('error', close).on('end', close).on('data', this.#keepEarly);
+    this.#add({
+      begin: () => {
+        const response = Object.assign(new ServerResponse(request), { shouldKeepAlive: false });
+        response.once('finish', () => socket.destroySoon()).assignSocket(socket);
+        this.#begin(response, () => serve(response));
+      },
+    });
+  }
+
+  /** Hands the socket over after a handshake, with what the caller has sent meanwhile. */
+  release(): Buffer {
+    this.socket.off('end', close).off('data', this.#keepEarly);
+    return this.#early;
+  }
+
+  /** For bytes that are no request, or come too late. `refuse` writes to the socket, and so must not break into a reply. */
+  refuseInTurn(refuse: () => void): void {
+    // To Node, a caller who leaves in mid-request has only sent bad bytes.
+    if (this.#current && this.socket.readableEnded) this.socket.destroy();
+    if (this.#isBroken) return;
+    this.#isBroken = true;
+    if (this.#current?.req.complete === false) {
+      if (this.#current.headersSent) this.cut();
+      else refuse();
+      return;
+    }
+    if (this.#waiting.at(-1)?.request?.complete === false) this.#waiting.pop();
+    this.#add({ begin: refuse });
+  }
+
+  /** Ends the connection in a way that no caller takes for the end of a reply. */
+  cut(): void {
+    const { socket } = this;
+    // HTTP/1.0 has no chunks, so a reply without a length ends with an orderly close.
+    const needsReset = this.#current?.req.httpVersion === '1.0' && socket.writable && !(socket instanceof TLSSocket);
+    if (needsReset) socket.resetAndDestroy();
+    else socket.destroy();
+  }
+
+  #add(turn: Turn): void {
+    this.#waiting.push(turn);
+    if (this.#current === undefined) this.#next();
+  }
+
+  readonly #next = (): void => {
+    this.#current = undefined;
+    if (this.socket.writable) this.#waiting.shift()?.begin();
+  };
+
+  #begin(response: ServerResponse, serve: () => void): void {
+    this.#current = response.on('close', this.#next);
+    serve();
+  }
+
+  readonly #keepEarly = (bytes: Buffer): void => {
+    this.#early = Buffer.concat([this.#early, bytes]);
+    if (this.#early.length > MAX_EARLY_BYTES) this.socket.destroy();
+  };
+}
+
+function close(this: Socket): void {
+  this.destroy();
+}

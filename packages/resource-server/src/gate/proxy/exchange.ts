@@ -1,0 +1,232 @@
+import type { ClientRequest, IncomingMessage, InformationEvent, OutgoingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import { errorMessage } from '@keyturn/shared';
+import { errorCode } from '@keyturn/shared/service';
+import type { HeaderList } from '../../guard/http/reply.js';
+import type { CallerConnection } from './caller-connection.js';
+import { interimHead, reasonOf, replyFields, requestTrailers, trailersOf } from './fields.js';
+import { goesInChunks, hasBody, isChunked, leavesConnectionClean, namesWebSocket } from './framing.js';
+import { tunnel } from './tunnel.js';
+import type { Upstream } from './upstream.js';
+
+/** An app that knows nothing of `Expect` waits for the body, and its caller for a 100 (RFC 9110 section 10.1.1). */
+const CONTINUE_AFTER_MS = 1_000;
+
+export type Caller = {
+  request: IncomingMessage;
+  response: ServerResponse;
+  connection: CallerConnection;
+  isHandshake: boolean;
+};
+
+export type UpstreamFailure = 'bad_gateway' | 'gateway_timeout';
+
+export type Passage = {
+  upstream: Upstream;
+  /** For the app. */
+  fields: string[];
+  /** The gate's own, for the caller. */
+  replyHeaders: HeaderList | undefined;
+  /** Whether the caller gets 1xx replies other than 100. */
+  takesInterim: boolean;
+  timeoutMs: number;
+  isReserved(name: string): boolean;
+  onHead(status: number): void;
+  /** It must answer the caller, or cut the connection. */
+  onFailure(failure: UpstreamFailure, cause: string): void;
+  onEnd(): void;
+};
+
+/** One request on its way to the app, and its reply on the way back. Each may end before the other. */
+export class Exchange {
+  readonly #caller: Caller;
+  readonly #passage: Passage;
+  readonly #outgoing: ClientRequest;
+  /** Runs until the reply's head has come and the request has gone. */
+  readonly #timer: NodeJS.Timeout;
+  #continuing: NodeJS.Timeout | undefined;
+  #reply: IncomingMessage | undefined;
+  #isUploading = false;
+  #isOver = false;
+
+  constructor(caller: Caller, passage: Passage) {
+    const { request, response, isHandshake } = caller;
+    const { upstream, fields, timeoutMs } = passage;
+    const isLast = isHandshake || !leavesConnectionClean(request);
+    if (isHandshake) fields.push('Connection', 'Upgrade', 'Upgrade', 'websocket');
+    else if (isLast) fields.push('Connection', 'close');
+
+    const outgoing = upstream.open(request.method ?? '', request.url ?? '', fields);
+    this.#caller = caller;
+    this.#passage = passage;
+    this.#outgoing = outgoing;
+    this.#timer = setTimeout(() => this.#timeOut(), timeoutMs);
+    if (isLast) outgoing.shouldKeepAlive = false;
+    outgoing
+      .on('information', (interim) => this.#relayInterim(interim))
+      .on('response', (reply) => this.#receive(reply))
+      .on('upgrade', (reply, socket, head) => this.#switchProtocols(reply, socket, head))
+      .on('error', (error) => this.#noteError(error));
+    response.on('close', () => this.#noteResponseClosed());
+    if (hasBody(request)) this.#upload();
+    else outgoing.end();
+  }
+
+  #upload(): void {
+    const { request } = this.#caller;
+    const outgoing = this.#outgoing;
+    this.#isUploading = true;
+    outgoing.on('finish', this.#endUpload).on('close', this.#endUpload).flushHeaders();
+    if (request.httpVersion === '1.1' && /\b100-continue\b/i.test(request.headers.expect ?? ''))
+      this.#continuing = setTimeout(() => this.#sendContinue(), CONTINUE_AFTER_MS);
+    pump(request, outgoing, this.#timer);
+    request.on('end', () => {
+      if (!this.#isUploading) return;
+      outgoing.addTrailers(requestTrailers(request, this.#passage.isReserved));
+      outgoing.end();
+    });
+  }
+
+  /** What the caller still sends is read and dropped, since many read no reply before they have sent it all. */
+  readonly #endUpload = (): void => {
+    if (!this.#isUploading) return;
+    this.#isUploading = false;
+    this.#caller.request.removeAllListeners('data').resume();
+    if (this.#caller.response.destroyed) this.#end();
+    else if (this.#reply) clearTimeout(this.#timer);
+    else this.#timer.refresh();
+  };
+
+  #sendContinue(): void {
+    if (this.#continuing === undefined) return;
+    clearTimeout(this.#continuing);
+    this.#continuing = undefined;
+    if (!this.#caller.response.headersSent) this.#caller.response.writeContinue();
+  }
+
+  /** They are only hints, so a caller who is behind with reading goes without. */
+  #relayInterim(interim: InformationEvent): void {
+    const { socket } = this.#caller.connection;
+    if (interim.statusCode === 100) this.#sendContinue();
+    else if (this.#passage.takesInterim && !socket.writableNeedDrain) socket.write(interimHead(interim));
+  }
+
+  #receive(reply: IncomingMessage): void {
+    this.#reply = reply.on('error', (error) =>
+      this.#fail('bad_gateway', `the reply broke off: ${errorMessage(error)}`),
+    );
+    if (!this.#isUploading) clearTimeout(this.#timer);
+    // Node first parses the rest of what has arrived, so a reply that is faulty there can still become a 502.
+    process.nextTick(() => this.#relay(reply));
+  }
+
+  #relay(reply: IncomingMessage): void {
+    if (this.#isOver) return;
+    const { request, response } = this.#caller;
+    const { statusCode: status = 0 } = reply;
+    try {
+      response.writeHead(
+        status,
+        reasonOf(reply),
+        replyFields(reply, goesInChunks(reply, request), this.#passage.replyHeaders),
+      );
+    } catch (error) {
+      this.#fail('bad_gateway', errorMessage(error));
+      return;
+    }
+    this.#passage.onHead(status);
+    pump(reply, response, this.#isUploading ? this.#timer : undefined);
+    // The body of an event stream may be long in coming.
+    if (!reply.complete && reply.readableLength === 0) response.flushHeaders();
+    reply.on('end', () => {
+      if (this.#isOver) return;
+      if (isChunked(reply)) response.addTrailers(trailersOf(reply));
+      response.end();
+      // An app that has refused the request has no use for the rest of it. Any other may still be reading.
+      if (status >= 400) this.#giveUpUpload();
+    });
+  }
+
+  #giveUpUpload(): void {
+    if (!this.#isUploading) return;
+    this.#outgoing.destroy();
+    this.#endUpload();
+  }
+
+  #switchProtocols(reply: IncomingMessage, app: Socket, head: Buffer): void {
+    const { connection, isHandshake } = this.#caller;
+    // Through any other protocol, such as h2c, the caller could send requests that nobody judges.
+    if (this.#isOver || !isHandshake || !namesWebSocket(reply)) {
+      app.destroy();
+      this.#fail('bad_gateway', 'the app switched to a protocol that was not asked for');
+      return;
+    }
+    clearTimeout(this.#timer);
+    this.#passage.onHead(101);
+    const own: HeaderList = [
+      ['Connection', 'Upgrade'],
+      ['Upgrade', 'websocket'],
+      ...(this.#passage.replyHeaders ?? []),
+    ];
+    connection.socket.write(Buffer.concat([Buffer.from(interimHead(reply, own), 'latin1'), head]));
+    app.write(connection.release());
+    tunnel(connection.socket, app);
+  }
+
+  #noteError(error: Error): void {
+    const reply = this.#reply;
+    if (reply?.complete) return;
+    // An app resets a connection whose body it has not read. Node then ends a reply that has no length, and fails any other.
+    if (reply && hasBody(this.#caller.request) && errorCode(error) === 'ECONNRESET') return;
+    this.#fail('bad_gateway', errorMessage(error));
+  }
+
+  #timeOut(): void {
+    const { request, response } = this.#caller;
+    const waitsForCaller = this.#isUploading && !request.readableEnded && !request.isPaused();
+    if (waitsForCaller || this.#reply?.isPaused()) this.#timer.refresh();
+    else if (response.writableEnded) this.#giveUpUpload();
+    else this.#fail('gateway_timeout', this.#isUploading ? 'it stopped reading the request' : 'no reply came in time');
+  }
+
+  #fail(failure: UpstreamFailure, cause: string): void {
+    if (this.#isOver) return;
+    this.#end();
+    this.#passage.onFailure(failure, cause);
+  }
+
+  #noteResponseClosed(): void {
+    const { response, connection } = this.#caller;
+    if (!this.#isUploading || !response.writableEnded || connection.socket.destroyed) {
+      this.#end();
+      return;
+    }
+    // The reply has gone ahead of the request, whose caller Node now watches no longer.
+    const leave = (): void => this.#end();
+    connection.socket.once('close', leave);
+    this.#outgoing.once('close', () => connection.socket.off('close', leave));
+  }
+
+  #end(): void {
+    if (this.#isOver) return;
+    this.#isOver = true;
+    this.#endUpload();
+    clearTimeout(this.#timer);
+    clearTimeout(this.#continuing);
+    // It does nothing to a connection that has gone back to the pool.
+    this.#outgoing.destroy();
+    this.#passage.onEnd();
+  }
+}
+
+/**
+ * Copies a body no faster than it is taken. Not by `pipe`, which waits for `drain`: Node stops sending that to a request
+ * once its reply is complete, and to a response once a handshake has arrived on its connection.
+ */
+function pump(from: IncomingMessage, to: OutgoingMessage, timer: NodeJS.Timeout | undefined): void {
+  const resume = (): void => void from.resume();
+  from.on('data', (chunk: Buffer) => {
+    timer?.refresh();
+    if (!to.write(chunk, resume)) from.pause();
+  });
+}
