@@ -72,7 +72,7 @@ export async function startNodeServer(scope: Scope, server: NodeServer): Promise
   return running;
 }
 
-export function untilReady(scope: Scope, { title, origin }: NodeServer): Promise<void> {
+export function untilReady(scope: Scope, { title, origin }: { title: string; origin: string }): Promise<void> {
   return scope.until(`${title} is ready`, async () => (await send(`${origin}/readyz`)).status === 200);
 }
 

@@ -37,6 +37,7 @@ test('every measurement runs, and is reported in Markdown', async () => {
     'oidc-provider, RS256',
     "Koa with fast-jwt's cache",
     'The gate',
+    'oauth2-proxy',
     'Refresh, large',
     'Keyturn, large',
     'Sign-out',

@@ -6,7 +6,7 @@ import { describeReply, send } from '../http.js';
 import { contest, type Entry, holdsAtSize, type Result, resultTable, timesAsFast } from './contest.js';
 import { accessTokens, apiKeys } from './credentials.js';
 import type { Bench, Scenario, Target } from './scenario.js';
-import { type Server, startKeyturn, startPeer } from './servers.js';
+import { type Server, startKeyturn, startOauth2Proxy, startPeer } from './servers.js';
 import type { Site } from './site.js';
 import { type Request, saveRequests, type Work } from './wrk.js';
 
@@ -115,16 +115,31 @@ export const gate: Scenario = {
     const beside = { ...bench, serverCore: bench.loadCore };
     const upstream = await startPeer(beside, 'The upstream', 'proxy', { role: 'upstream' });
     const settings = { upstream: upstream.origin, replica: replica.origin, secret: bench.usual.secret };
-    const { all, of } = await contest(bench, {
-      gate: { server: await startPeer(bench, 'The gate', 'proxy', { ...settings, role: 'gate' }), work },
-      library: {
-        server: await startPeer(bench, 'http-proxy-3 with no check', 'proxy', { ...settings, role: 'library' }),
-        work,
-      },
+    const { baseline } = bench;
+    const peer = async (title: string, role: string, root = bench.usual.root): Promise<Entry> => ({
+      server: await startPeer(bench, title, 'proxy', { ...settings, role, root }),
+      work,
     });
+    const { all, of } = await contest<string>(bench, {
+      gate: await peer('The gate', 'gate'),
+      ...(baseline && { before: await peer(`The gate, ${baseline.commit}`, 'gate', baseline.root) }),
+      oauth2Proxy: { server: await startOauth2Proxy(bench, upstream.origin, replica.origin), work },
+      library: await peer('http-proxy-3 with no check', 'library'),
+    });
+    const { megabytes } = of('gate');
     return {
       lines: resultTable('Proxy', all, 'megabytes'),
-      targets: [timesAsFast('The gate, against its library with no check', of('gate'), of('library'), 0.8)],
+      targets: [
+        timesAsFast('The gate, against oauth2-proxy', of('gate'), of('oauth2Proxy'), 1),
+        timesAsFast('The gate, against http-proxy-3 with no check', of('gate'), of('library'), 0.8),
+        ...(baseline ? [timesAsFast(`The gate, against ${baseline.commit}`, of('gate'), of('before'), 0.9)] : []),
+        {
+          what: "The gate's memory",
+          wanted: 'under 130 MB',
+          measured: `${megabytes.toFixed(0)} MB`,
+          met: megabytes < 130,
+        },
+      ],
     };
   },
 };

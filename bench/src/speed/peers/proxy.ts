@@ -1,9 +1,11 @@
-// The gate as a reverse proxy, the library that it is built on with no check, or the server behind both.
+// The gate as a reverse proxy, a proxy library with no check, or the server behind both.
 
 import { Agent, createServer } from 'node:http';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
 import { APIS, ISSUER, secretOf } from '../names.js';
 
-const { port = '', role = '', upstream = '', replica = '', secret = '' } = process.env;
+const { port = '', role = '', upstream = '', replica = '', secret = '', root = '' } = process.env;
 const { name, audience, scope } = APIS.ES256;
 
 const ROLES: Record<string, () => Promise<unknown>> = {
@@ -23,9 +25,14 @@ const ROLES: Record<string, () => Promise<unknown>> = {
   },
 
   async gate() {
-    const { readGateConfig } = await import('../../../../packages/resource-server/dist/gate/config.js');
-    const { rulesDocument } = await import('../../../../packages/resource-server/dist/gate/rules.js');
-    const { startGate } = await import('../../../../packages/resource-server/dist/gate/server.js');
+    const load = <Module>(name: string): Promise<Module> =>
+      import(pathToFileURL(join(root, `packages/resource-server/dist/gate/${name}.js`)).href);
+    const { readGateConfig } =
+      await load<typeof import('../../../../packages/resource-server/dist/gate/config.js')>('config');
+    const { rulesDocument } =
+      await load<typeof import('../../../../packages/resource-server/dist/gate/rules.js')>('rules');
+    const { startGate } =
+      await load<typeof import('../../../../packages/resource-server/dist/gate/server.js')>('server');
     const config = readGateConfig({
       KEYTURN_ISSUER: ISSUER,
       GATE_ISSUER_INTERNAL_URL: replica,
