@@ -2,7 +2,7 @@ import { symlinkSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { rootCertificates } from 'node:tls';
 import { expect, test } from 'vitest';
-import { parse } from 'yaml';
+import { parseAllDocuments } from 'yaml';
 import { buildProgram } from '../../packages/auth-server/src/cli/program.js';
 import { blocksOf, PAGES, pastedSetup } from '../support/manual.js';
 import { repository, start, temporaryFolder } from '../support/processes.js';
@@ -116,7 +116,10 @@ test('the only JavaScript blocks are those that the tests of the test guard run'
 
 test('every YAML block is a good setup file, unless it is for the gate or for another program', () => {
   const setups = blocks('yaml').filter(
-    ({ code }) => !['rules', 'http', 'volumes', 'data'].some((key) => key in parse(code)),
+    ({ code }) =>
+      !['rules', 'http', 'entryPoints', 'apiVersion', 'http_filters', 'volumes', 'data'].some((key) =>
+        parseAllDocuments(code).some((each) => key in each.toJS()),
+      ),
   );
   expect(setups).not.toEqual([]);
   for (const { page, number, code } of setups) {

@@ -1,17 +1,11 @@
-import { existsSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
 import axe from 'axe-core';
 import { type Browser, type BrowserContextOptions, chromium, type Page } from 'playwright-core';
 import { onTestFinished } from 'vitest';
+import { programPath } from '../../bench/src/programs.js';
 
 /** Debian's Chromium, for a whole file, which closes it. */
 export function launchBrowser() {
-  const executablePath = (process.env.PATH ?? '')
-    .split(delimiter)
-    .map((folder) => join(folder, 'chromium'))
-    .find(existsSync);
-  if (!executablePath) throw new Error('chromium is not on PATH. Install it: apt-get install chromium');
-  return chromium.launch({ executablePath });
+  return chromium.launch({ executablePath: programPath('chromium') });
 }
 
 /**

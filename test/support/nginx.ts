@@ -6,9 +6,9 @@ import { Process, run } from './processes.js';
 
 /**
  * Debian's nginx with its default buffers, until `close()`. `servers` has the directives for each loopback port, which
- * speaks TLS with a self-signed certificate.
+ * speaks TLS with a self-signed certificate. Its time-outs pass `clockRate` times as fast.
  */
-export async function startNginx(servers: Record<number, string>) {
+export async function startNginx(servers: Record<number, string>, clockRate = 1) {
   const program = '/usr/sbin/nginx';
   if (!existsSync(program)) throw new Error('nginx is missing. Install it: apt-get install nginx-light');
   const cwd = await mkdtemp(join(tmpdir(), 'keyturn-nginx-'));
@@ -23,13 +23,17 @@ export async function startNginx(servers: Record<number, string>) {
     http { access_log off; ssl_certificate cert.pem; ssl_certificate_key key.pem; ${[...folders, ...blocks].join('\n')} }`;
   await writeFile(join(cwd, 'nginx.conf'), config);
 
-  const nginx = new Process(program, ['-p', cwd, '-c', 'nginx.conf', '-e', 'stderr']);
+  const args = ['-p', cwd, '-c', 'nginx.conf', '-e', 'stderr'];
+  const nginx =
+    clockRate === 1
+      ? new Process(program, args)
+      : new Process('faketime', ['-f', `+0 x${clockRate}`, program, ...args]);
   // Logged once the ports are open.
   await nginx.printed(/getrlimit/);
   return {
     certificateFile: join(cwd, 'cert.pem'),
     async close() {
-      await nginx.kill('SIGTERM');
+      await nginx.interrupt('SIGTERM');
       await rm(cwd, { recursive: true, force: true });
     },
   };

@@ -3,14 +3,16 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { Browser } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { clients } from '../../packages/auth-server/src/operations/entries/clients.js';
 import { type ContactsConfig, readContactsConfig } from '../../packages/resource-server/src/contacts/config.js';
 import { startContacts } from '../../packages/resource-server/src/contacts/server.js';
-import { AuthServer, PASSWORD, SETUP, secretOf } from '../support/auth-server.js';
+import { AuthServer, PASSWORD, SETUP, secretOf, TESTER } from '../support/auth-server.js';
 import { accessibilityViolations, launchBrowser, openPage } from '../support/browser.js';
 import { createDatabase } from '../support/database.js';
 import { FREE_PORTS, welcomeOf } from '../support/demo.js';
 import { startNginx } from '../support/nginx.js';
 import { environment, freePort, repository, start, temporaryFolder } from '../support/processes.js';
+import { newUser } from '../support/visitor.js';
 
 const MARKUP = '<img src=x onerror=alert(1)><b>&amp;';
 const GROUPS = Array.from({ length: 150 }, () => randomBytes(18).toString('hex'));
@@ -184,6 +186,22 @@ describe.each([
     expect(await tab.getByRole('button').allInnerTexts()).toEqual(['Sign out', 'Look up']);
     expect(await tab.locator('#contacts').innerText()).not.toContain('mobile');
     expect(await statusOf(tab, 'api/contacts/1', 'DELETE')).toBe(403);
+  });
+
+  test.each([true, false])('someone who is made an editor can soon write (first party: %s)', async (first_party) => {
+    const setParty = (fields) => auth.settled(clients.update(auth.installation, TESTER, 'contacts-web', fields));
+    await setParty({ first_party });
+    onTestFinished(() => setParty({ first_party: false }));
+    const username = await newUser(auth, { roles: [] });
+    const { page } = await signedIn(username);
+    expect(await button(page, 'Add contact').isVisible()).toBe(false);
+    await auth.apply({ users: [{ username, password: PASSWORD, roles: ['Editor'] }] });
+    await page.reload();
+    if (!first_party) {
+      await page.getByRole('link', { name: 'Ask for new permissions' }).click();
+      await button(page, 'Allow').click();
+    }
+    await button(page, 'Add contact').waitFor();
   });
 
   test('a form on another port or site can neither add a contact nor sign the user out', async () => {

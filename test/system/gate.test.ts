@@ -9,9 +9,9 @@ import * as oauth from 'oauth4webapi';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { apiKeys, revokeApiKey } from '../../packages/auth-server/src/operations/entries/api-keys.js';
 import { AuthServer, basic, CONTACTS, PASSWORD, SETUP, secretOf, TESTER } from '../support/auth-server.js';
-import { startCaddy } from '../support/caddy.js';
 import { Certificates, derOf } from '../support/certificates.js';
 import { type CurlOptions, curl } from '../support/curl.js';
+import { startRecipeProxy } from '../support/gate-recipes.js';
 import { blocksOf, nginxServerOf } from '../support/manual.js';
 import { startNginx } from '../support/nginx.js';
 import { environment, freePort, Process, repository } from '../support/processes.js';
@@ -53,163 +53,154 @@ function gateProcess(env: object) {
   return new Process(process.execPath, args, { cwd: folder, env: environment({ GATE_AUDIENCE: CONTACTS, ...env }) });
 }
 
-async function nginx(port: number, ports: Record<number, number>) {
-  const started = await startNginx({ [port]: nginxServerOf('apis/forward-auth.md', ports) });
-  return { ca: started.certificateFile, close: started.close };
-}
+describe.each(['nginx', 'caddy', 'traefik'])('behind %s, set up as the manual says', (name) => {
+  let gate: Process;
+  let proxy: { certificateFile?: string; close(): Promise<unknown> };
+  let url: string;
+  let gatePort: number;
 
-async function caddy(port: number, ports: Record<number, number>) {
-  const { close } = await startCaddy(port, blocksOf('apis/forward-auth.md', 'caddyfile', ports)[0], certificates);
-  return { ca: certificates.ca.certFile, close };
-}
-
-describe.each([nginx, caddy].map((startProxy) => ({ name: startProxy.name, startProxy })))(
-  'behind $name, set up as the manual says',
-  ({ startProxy }) => {
-    let gate: Process;
-    let proxy: Awaited<ReturnType<typeof startProxy>>;
-    let url: string;
-    let gatePort: number;
-
-    beforeAll(async () => {
-      const port = await freePort();
-      gatePort = await freePort();
-      url = `https://127.0.0.1:${port}`;
-      gate = gateProcess({
-        KEYTURN_ISSUER: auth.issuer,
-        GATE_PORT: String(gatePort),
-        GATE_URL: url,
-        GATE_PROXY: startProxy.name,
-        GATE_API_NAME: 'contacts',
-        GATE_API_SECRET: secretOf('contacts'),
-        GATE_API_KEYS: 'true',
-        GATE_BASIC: 'true',
-      });
-      await gate.printed(/"guard":"ready"/);
-      proxy = await startProxy(port, { 4002: gatePort, 8080: (upstream.address() as AddressInfo).port });
+  beforeAll(async () => {
+    const port = await freePort();
+    gatePort = await freePort();
+    url = `https://127.0.0.1:${port}`;
+    gate = gateProcess({
+      KEYTURN_ISSUER: auth.issuer,
+      GATE_PORT: String(gatePort),
+      GATE_URL: url,
+      GATE_PROXY: name,
+      GATE_API_NAME: 'contacts',
+      GATE_API_SECRET: secretOf('contacts'),
+      GATE_API_KEYS: 'true',
+      GATE_BASIC: 'true',
     });
-    afterAll(async () => {
-      await gate.kill('SIGTERM');
-      await proxy?.close();
-    });
+    await gate.printed(/"guard":"ready"/);
+    const ports = { 4002: gatePort, 8080: (upstream.address() as AddressInfo).port };
+    proxy = await startRecipeProxy(name, 'apis/forward-auth.md', port, ports, { certificates, hosts: ['127.0.0.1'] });
+  });
+  afterAll(async () => {
+    await gate.kill('SIGTERM');
+    await proxy?.close();
+  });
 
-    const call = (path: string, headers = {}, options: CurlOptions = {}) =>
-      curl(url + path, { ca: proxy.ca, headers, ...options });
-    const as = async (user: string) => ({ authorization: `Bearer ${(await auth.signIn(user)).body.access_token}` });
+  const call = (path: string, headers = {}, options: CurlOptions = {}) =>
+    curl(url + path, { ca: proxy.certificateFile ?? certificates.ca.certFile, headers, ...options });
+  const as = async (user: string) => ({ authorization: `Bearer ${(await auth.signIn(user)).body.access_token}` });
 
-    test('an allowed request goes upstream with its principal and without its credential', async () => {
-      const { status, body } = await call('/api/contacts/7', await as('editor'), { method: 'PUT', form: { a: 'b' } });
-      expect(status).toBe(200);
-      expect(body).toMatchObject({ 'x-principal-kind': 'user', 'x-principal-roles': 'Editor', 'content-length': '3' });
-      expect(body).not.toHaveProperty('authorization');
-      const anonymous = (await call('/health')).body;
-      expect([anonymous['x-principal-kind'], anonymous['x-principal-roles'] ?? '']).toEqual(['anonymous', '']);
-    });
+  test('an allowed request goes upstream with its principal and without its credential', async () => {
+    const { status, body } = await call('/api/contacts/7', await as('editor'), { method: 'PUT', form: { a: 'b' } });
+    expect(status).toBe(200);
+    expect(body).toMatchObject({ 'x-principal-kind': 'user', 'x-principal-roles': 'Editor', 'content-length': '3' });
+    expect(body).not.toHaveProperty('authorization');
+    // These rules have no `headers`.
+    expect(body['remote-user'] ?? '').toBe('');
+    const anonymous = (await call('/health')).body;
+    expect([anonymous['x-principal-kind'], anonymous['x-principal-roles'] ?? '']).toEqual(['anonymous', '']);
+  });
 
-    test('no credential, a bad one and too little right each keep their status and challenge', async () => {
-      const outcome = async (headers) => {
-        const reply = await call('/api/contacts/7', headers, { method: 'DELETE' });
-        return [
-          reply.status,
-          /^Bearer realm="[^"]+".*?(?:error="(\w+)"|$)/.exec(reply.headers.get('www-authenticate') ?? '')?.slice(1),
-        ];
-      };
-      expect(await outcome({})).toEqual([401, [undefined]]);
-      expect(await outcome({ authorization: 'Bearer x' })).toEqual([401, ['invalid_token']]);
-      expect(await outcome(await as('reader'))).toEqual([403, ['insufficient_scope']]);
-    });
+  test('no credential, a bad one and too little right each keep their status and challenge', async () => {
+    const outcome = async (headers) => {
+      const reply = await call('/api/contacts/7', headers, { method: 'DELETE' });
+      return [
+        reply.status,
+        /^Bearer realm="[^"]+".*?(?:error="(\w+)"|$)/.exec(reply.headers.get('www-authenticate') ?? '')?.slice(1),
+      ];
+    };
+    expect(await outcome({})).toEqual([401, [undefined]]);
+    expect(await outcome({ authorization: 'Bearer x' })).toEqual([401, ['invalid_token']]);
+    expect(await outcome(await as('reader'))).toEqual([403, ['insufficient_scope']]);
+  });
 
-    test('a user with 150 groups and a name outside ASCII arrives whole', async () => {
-      const { body } = await call('/api/me', await as('member'));
-      expect(decodeURIComponent(body['x-principal-name'])).toBe(NAME);
-      expect(body['x-principal-roles'].split(',').map(decodeURIComponent).sort()).toEqual(GROUPS.toSorted());
-    });
+  test('a user with 150 groups and a name outside ASCII arrives whole', async () => {
+    const { body } = await call('/api/me', await as('member'));
+    expect(decodeURIComponent(body['x-principal-name'])).toBe(NAME);
+    expect(body['x-principal-roles'].split(',').map(decodeURIComponent).sort()).toEqual(GROUPS.toSorted());
+  });
 
-    test('no spelling of a path and no header takes a reader to the admin routes', async () => {
-      const reader = await as('reader');
-      expect((await call('/api/x', reader)).status).toBe(200);
-      reached.length = 0;
-      const paths = `/api/admin/x /api/ADMIN/x /api/%61dmin/x /api//admin/x /api/x/../admin/x /api/x/%2e%2e/admin/x
+  test('no spelling of a path and no header takes a reader to the admin routes', async () => {
+    const reader = await as('reader');
+    expect((await call('/api/x', reader)).status).toBe(200);
+    reached.length = 0;
+    const paths = `/api/admin/x /api/ADMIN/x /api/%61dmin/x /api//admin/x /api/x/../admin/x /api/x/%2e%2e/admin/x
         /api/admin%2fx /api/%2561dmin/x /api/admin;a/x /api/admin\\x /api/admin /api/admin/ /unlisted`.split(/\s+/);
-      for (const path of paths) expect((await call(path, reader)).status, path).toBe(403);
-      for (const name of ['X-Forwarded-Uri', 'X-Original-URI']) {
-        expect((await call('/api/admin/x', { ...reader, [name]: '/health' })).status, name).toBe(403);
-      }
-      const disguised = { ...reader, 'X-Forwarded-Method': 'GET' };
-      expect((await call('/api/contacts/7', disguised, { method: 'DELETE' })).status).toBe(403);
-      expect((await call('/health', { 'X-Principal-Roles': 'Administrator' })).status).toBe(403);
-      expect(reached).toEqual([]);
-      // nginx drops such a header; Caddy shows it to the gate.
-      expect(JSON.stringify((await call('/health', { X_Principal_Roles: 'Forged' })).body)).not.toContain('Forged');
-    });
+    for (const path of paths) expect((await call(path, reader)).status, path).toBe(403);
+    for (const name of ['X-Forwarded-Uri', 'X-Original-URI']) {
+      expect((await call('/api/admin/x', { ...reader, [name]: '/health' })).status, name).toBe(403);
+    }
+    const disguised = { ...reader, 'X-Forwarded-Method': 'GET' };
+    expect((await call('/api/contacts/7', disguised, { method: 'DELETE' })).status).toBe(403);
+    expect((await call('/health', { 'X-Principal-Roles': 'Administrator' })).status).toBe(403);
+    expect(reached).toEqual([]);
+    // nginx drops such a header; Caddy shows it to the gate.
+    expect(JSON.stringify((await call('/health', { X_Principal_Roles: 'Forged' })).body)).not.toContain('Forged');
+  });
 
-    test('no header is dropped by naming it in Connection', async () => {
-      const { status, body } = await call(
-        '/api/x',
-        { ...(await as('reader')), Connection: 'X-Principal-Subject' },
-        { http1: true },
-      );
-      // nginx sends its own Connection.
-      expect(startProxy === nginx ? Boolean(body['x-principal-subject']) : status).toBe(startProxy === nginx || 403);
-    });
+  test('no header is dropped by naming it in Connection', async () => {
+    const { status, body } = await call(
+      '/api/x',
+      { ...(await as('reader')), Connection: 'X-Principal-Subject' },
+      { http1: true },
+    );
+    // nginx and Traefik send their own Connection.
+    expect(name === 'caddy' ? status : Boolean(body['x-principal-subject'])).toBe(name !== 'caddy' || 403);
+  });
 
-    test("an escaped slash passes below one rule, and an unchecked path keeps the app's own credentials", async () => {
-      reached.length = 0;
-      expect((await call('/api/projects/team%2Fapp', await as('reader'))).status).toBe(200);
-      expect(reached).toEqual(['/api/projects/team%2Fapp']);
-      const own = { authorization: 'Bearer of-the-app', 'x-api-key': 'its-key', cookie: 'a=1; b=2' };
-      expect((await call('/hooks/push', own)).body).toMatchObject({ ...own, 'x-principal-kind': 'anonymous' });
-    });
+  test("an escaped slash passes below one rule, and an unchecked path keeps the app's own credentials", async () => {
+    reached.length = 0;
+    expect((await call('/api/projects/team%2Fapp', await as('reader'))).status).toBe(200);
+    expect(reached).toEqual(['/api/projects/team%2Fapp']);
+    const own = { authorization: 'Bearer of-the-app', 'x-api-key': 'its-key', cookie: 'a=1; b=2' };
+    expect((await call('/hooks/push', own)).body).toMatchObject({ ...own, 'x-principal-kind': 'anonymous' });
+  });
 
-    test('an API key works until it is revoked', async () => {
-      const fields = { api: 'contacts', user: 'reader', scope: 'contacts:read' };
-      const { name, generated } = await auth.settled(apiKeys.create(auth.installation, TESTER, fields));
-      const headers = { 'X-API-Key': generated?.key };
-      expect((await call('/api/x', headers)).body).toMatchObject({ 'x-principal-name': 'reader' });
-      await auth.change((change) => revokeApiKey(change, name));
-      await expect.poll(async () => (await call('/api/x', headers)).status).toBe(401);
-    });
+  test('an API key works until it is revoked', async () => {
+    const fields = { api: 'contacts', user: 'reader', scope: 'contacts:read' };
+    const { name, generated } = await auth.settled(apiKeys.create(auth.installation, TESTER, fields));
+    const headers = { 'X-API-Key': generated?.key };
+    expect((await call('/api/x', headers)).body).toMatchObject({ 'x-principal-name': 'reader' });
+    await auth.change((change) => revokeApiKey(change, name));
+    await expect.poll(async () => (await call('/api/x', headers)).status).toBe(401);
+  });
 
-    test('Basic works, and guessing is throttled', async () => {
-      expect((await call('/api/x', { authorization: basic('reader', PASSWORD) })).status).toBe(200);
-      let count = 0;
-      const guess = () => call('/api/x', { authorization: basic('guessed', `wrong ${count++}`) });
-      await expect.poll(async () => (await guess()).status).toBe(429);
-      expect(Number((await guess()).headers.get('retry-after'))).toBeGreaterThan(0);
-    });
+  test('Basic works, and guessing is throttled', async () => {
+    expect((await call('/api/x', { authorization: basic('reader', PASSWORD) })).status).toBe(200);
+    let count = 0;
+    const guess = () => call('/api/x', { authorization: basic('guessed', `wrong ${count++}`) });
+    await expect.poll(async () => (await guess()).status).toBe(429);
+    expect(Number((await guess()).headers.get('retry-after'))).toBeGreaterThan(0);
+  });
 
-    test('a DPoP proof is checked against the original method and URL', async () => {
-      const DPoP = oauth.DPoP({}, await oauth.generateKeyPair('ES256'));
-      const server = { issuer: auth.issuer, token_endpoint: `${auth.url}/token` };
-      const options = { DPoP, [oauth.allowInsecureRequests]: true };
-      const secret = oauth.ClientSecretBasic(secretOf('reports'));
-      const reply = await oauth.clientCredentialsGrantRequest(server, { client_id: 'reports' }, secret, {}, options);
-      const { access_token } = await reply.json();
-      const sendTo = async (path: string) => {
-        const viaCurl = async (_url, { headers }) => new Response(null, { status: (await call(path, headers)).status });
-        const through = { DPoP, [oauth.customFetch]: viaCurl };
-        return (
-          await oauth.protectedResourceRequest(access_token, 'GET', new URL(`${url}/api/x`), undefined, null, through)
-        ).status;
-      };
-      expect([await sendTo('/api/x'), await sendTo('/api/y')]).toEqual([200, 401]);
-    });
+  test('a DPoP proof is checked against the original method and URL', async () => {
+    const DPoP = oauth.DPoP({}, await oauth.generateKeyPair('ES256'));
+    const server = { issuer: auth.issuer, token_endpoint: `${auth.url}/token` };
+    const options = { DPoP, [oauth.allowInsecureRequests]: true };
+    const secret = oauth.ClientSecretBasic(secretOf('reports'));
+    const reply = await oauth.clientCredentialsGrantRequest(server, { client_id: 'reports' }, secret, {}, options);
+    const { access_token } = await reply.json();
+    const sendTo = async (path: string) => {
+      const viaCurl = async (_url, { headers }) => new Response(null, { status: (await call(path, headers)).status });
+      const through = { DPoP, [oauth.customFetch]: viaCurl };
+      return (
+        await oauth.protectedResourceRequest(access_token, 'GET', new URL(`${url}/api/x`), undefined, null, through)
+      ).status;
+    };
+    expect([await sendTo('/api/x'), await sendTo('/api/y')]).toEqual([200, 401]);
+  });
 
-    test('when the gate cannot tell, the caller gets 503 with Retry-After', async () => {
-      const reader = await as('reader');
-      expect((await gate.kill('SIGTERM')).code).toBe(0);
-      const nowhere = `http://127.0.0.1:${await freePort()}`;
-      gate = gateProcess({
-        KEYTURN_ISSUER: auth.issuer,
-        GATE_ISSUER_INTERNAL_URL: nowhere,
-        GATE_PORT: String(gatePort),
-      });
-      await gate.printed(/Listening/);
-      const { status, headers } = await call('/api/x', reader);
-      expect([status, headers.get('retry-after')]).toEqual([503, '2']);
+  test('when the gate cannot tell, the caller gets 503 with Retry-After', async () => {
+    const reader = await as('reader');
+    expect((await gate.kill('SIGTERM')).code).toBe(0);
+    const nowhere = `http://127.0.0.1:${await freePort()}`;
+    gate = gateProcess({
+      KEYTURN_ISSUER: auth.issuer,
+      GATE_ISSUER_INTERNAL_URL: nowhere,
+      GATE_PROXY: name,
+      GATE_PORT: String(gatePort),
     });
-  },
-);
+    await gate.printed(/Listening/);
+    const { status, headers } = await call('/api/x', reader);
+    expect([status, headers.get('retry-after')]).toEqual([503, '2']);
+  });
+});
 
 test('behind nginx a token that is bound to a certificate passes only with that certificate', async () => {
   const [own, other] = [certificates.client('/CN=own'), certificates.client('/CN=other')];
@@ -219,6 +210,7 @@ test('behind nginx a token that is bound to a certificate passes only with that 
   const gate = gateProcess({
     KEYTURN_ISSUER: issuer.url,
     GATE_PORT: String(gatePort),
+    GATE_PROXY: 'nginx',
     GATE_CLIENT_CERTIFICATE_HEADER: 'Client-Cert',
   });
   onTestFinished(() => gate.kill('SIGTERM'));
