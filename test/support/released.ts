@@ -1,14 +1,12 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { buildCommit } from '../../bench/src/checkout.js';
 import { AuthServer } from './auth-server.js';
 import { environment, freePort, Process, start } from './processes.js';
 
 type Settings = Record<string, string | undefined>;
 
-const RELEASED_COMMIT = 'd8cde7a';
-
-export const buildRelease = (folder: string) => buildCommit(RELEASED_COMMIT, folder);
+/** Oldest first. */
+export const RELEASED_COMMITS = ['d8cde7a', '06218f2'];
 
 /** Runs `keyturn` from the checkout at `root`, to its end. */
 export function keyturnOf(root: string, args: string[], env: Settings) {

@@ -6,10 +6,13 @@ import { join } from 'node:path';
 import { createLocalJWKSet, decodeJwt, decodeProtectedHeader, jwtVerify } from 'jose';
 import { TOTP } from 'otpauth';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { buildCommit } from '../../bench/src/checkout.js';
 import { CONTACTS, PASSWORD, refusal, secretOf } from '../support/auth-server.js';
+import { Authenticator } from '../support/authenticator.js';
 import { createDatabase } from '../support/database.js';
-import { temporaryFolder, repository as today } from '../support/processes.js';
-import { buildRelease, keyturnOf, resultOf, serveFrom, startReleasedGuard } from '../support/released.js';
+import { startMailServer } from '../support/mail-server.js';
+import { environment, freePort, start, temporaryFolder, repository as today } from '../support/processes.js';
+import { keyturnOf, RELEASED_COMMITS, resultOf, serveFrom, startReleasedGuard } from '../support/released.js';
 import { CALLBACK, codeRequest, Visitor } from '../support/visitor.js';
 
 const ISSUER = 'http://localhost:4000';
@@ -42,9 +45,11 @@ const RELEASED_SETUP = {
 };
 const LISTS = [['apis', 'list'], ['clients', 'list'], ['users', 'list'], ['audit']];
 
-const released = mkdtempSync(join(tmpdir(), 'keyturn-test-'));
-beforeAll(() => buildRelease(released));
-afterAll(() => rm(released, { recursive: true, force: true }));
+const roots = Object.fromEntries(
+  RELEASED_COMMITS.map((commit) => [commit, mkdtempSync(join(tmpdir(), 'keyturn-test-'))]),
+);
+beforeAll(() => Promise.all(RELEASED_COMMITS.map((commit) => buildCommit(commit, roots[commit]))));
+afterAll(() => Promise.all(Object.values(roots).map((root) => rm(root, { recursive: true, force: true }))));
 
 function apply(root, setup, env) {
   const path = join(temporaryFolder(), 'setup.json');
@@ -76,7 +81,7 @@ async function unredeemedCode(server, visitor) {
 }
 
 /** Has the released server make one of everything. */
-async function useRelease(server, env) {
+async function useRelease(released, server, env) {
   await apply(released, RELEASED_SETUP, env);
   const owner = ['--api', 'contacts', '--user', 'editor', '--scope', 'contacts:read'];
   const { key: apiKey } = await resultOf(released, ['api-keys', 'create', ...owner], env);
@@ -104,8 +109,23 @@ async function useRelease(server, env) {
   return { apiKey, ofRetiredKey, revoked, tokens, editor, ofBrowser, jwks, lists, redeem, ...secondFactor };
 }
 
-async function expectAllToWork(env, made) {
-  const server = await serveFrom(today, env);
+/** What 06218f2 added: a passkey, and a mail that waits in the queue. Gives their check. */
+async function usePasskeyAndMail(released, server, env) {
+  await apply(released, { users: [{ username: 'keyed', password: PASSWORD }] }, env);
+  const passkey = new Authenticator(ISSUER);
+  await passkey.register(await (await Visitor.signedIn(server, 'keyed')).open('/account/passkey'), { name: 'Laptop' });
+  await resultOf(released, ['users', 'invite', 'invited', '--email', 'invited@example.com'], env);
+  return async (current, mail) => {
+    expect((await passkey.use(await new Visitor(current).open('/sign-in'))).heading).toBe('Your account');
+    const { link } = await mail.take('invited@example.com', /./);
+    expect((await new Visitor(current).open(link)).has('Create a passkey')).toBe(true);
+  };
+}
+
+async function expectAllToWork(env, made, expectLaterToWork) {
+  const mail = await startMailServer();
+  onTestFinished(mail.close);
+  const server = await serveFrom(today, { ...env, ...mail.env });
   const redeemed = await granted(made.redeem(server));
   expect(decodeJwt(redeemed.id_token).sub).toBe(decodeJwt(made.ofBrowser.id_token).sub);
 
@@ -141,17 +161,25 @@ async function expectAllToWork(env, made) {
   expect([apis, clients, users]).toMatchObject(made.lists.slice(0, 3));
   expect(audit).toEqual(expect.arrayContaining(made.lists[3].map((entry) => expect.objectContaining(entry))));
 
+  await expectLaterToWork?.(server, mail);
   await granted(server.postAs('web', '/revoke', { token: made.ofBrowser.refresh_token }));
   await expect.poll(() => server.isActive(made.ofBrowser.access_token)).toBe(false);
   expect(server.running.stdout).not.toMatch(/"level":[56]0/);
 }
 
-test("the release's data folder and its backup open whole", async () => {
+test.each(RELEASED_COMMITS)('the data folder and the backup of %s open whole', async (commit) => {
+  const released = roots[commit];
   const folder = temporaryFolder();
   const [dataDir, backup] = [join(folder, 'data'), join(folder, 'backup.gz')];
   const embedded = { KEYTURN_ISSUER: ISSUER, KEYTURN_DATA_DIR: dataDir };
-  const server = await serveFrom(released, embedded);
-  const made = await useRelease(server, embedded);
+  const mailIsDown = {
+    ...embedded,
+    KEYTURN_SMTP_URL: `smtp://127.0.0.1:${await freePort()}`,
+    KEYTURN_MAIL_FROM: 'id@example.com',
+  };
+  const server = await serveFrom(released, mailIsDown);
+  const later = commit === 'd8cde7a' ? undefined : await usePasskeyAndMail(released, server, mailIsDown);
+  const made = await useRelease(released, server, embedded);
   await resultOf(released, ['backup', backup], embedded);
   expect(await server.running.kill('SIGINT')).toMatchObject({ code: 0 });
 
@@ -161,8 +189,8 @@ test("the release's data folder and its backup open whole", async () => {
     KEYTURN_MASTER_KEY_FILE: join(dataDir, 'master.key'),
   };
   await Promise.all([
-    expectAllToWork(embedded, made),
-    resultOf(today, ['restore', backup], restored).then(() => expectAllToWork(restored, made)),
+    expectAllToWork(embedded, made, later),
+    resultOf(today, ['restore', backup], restored).then(() => expectAllToWork(restored, made, later)),
   ]);
 });
 
@@ -171,13 +199,13 @@ async function sharedSettings() {
   return { KEYTURN_ISSUER: ISSUER, DATABASE_URL: await emptyDatabaseUrl(), KEYTURN_MASTER_KEY };
 }
 
-test("the released guard follows today's feed", async () => {
+test.each(RELEASED_COMMITS)("the guard of %s follows today's feed", async (commit) => {
   const env = await sharedSettings();
   const server = await serveFrom(today, env);
   await apply(today, RELEASED_SETUP, env);
   const revokedBefore = (await granted(server.clientToken())).access_token;
   await granted(server.postAs('reports', '/revoke', { token: revokedBefore }));
-  const statusOf = await startReleasedGuard(released, {
+  const statusOf = await startReleasedGuard(roots[commit], {
     issuer: ISSUER,
     internalUrl: server.url,
     audience: CONTACTS,
@@ -201,7 +229,52 @@ test("the released guard follows today's feed", async () => {
   await expectToEnd(server.clientToken(), () => resultOf(today, ['clients', 'disable', 'reports'], env));
 });
 
-test('a released replica keeps serving beside a new one, and refuses to start again', async () => {
+test("today's gate takes the cookies that the gate of 06218f2 has set, also of a sign-in under way", async () => {
+  const env = await sharedSettings();
+  const server = await serveFrom(today, env);
+  const url = `http://127.0.0.1:${await freePort()}`;
+  const client = { client_id: 'gate', client_secret: secretOf('gate'), type: 'web', scope: 'contacts:read' };
+  await apply(today, { ...RELEASED_SETUP, clients: [{ ...client, redirect_uris: [`${url}/_gate/callback`] }] }, env);
+  const rules = join(temporaryFolder(), 'rules.yaml');
+  writeFileSync(rules, 'rules: [{ path: /*, allow: authenticated }]');
+  const settings = environment({
+    KEYTURN_ISSUER: ISSUER,
+    GATE_ISSUER_INTERNAL_URL: server.url,
+    GATE_UPSTREAM: server.url,
+    GATE_URL: url,
+    GATE_PORT: new URL(url).port,
+    GATE_AUDIENCE: CONTACTS,
+    GATE_CLIENT_ID: 'gate',
+    GATE_CLIENT_SECRET: secretOf('gate'),
+    GATE_COOKIE_SECRETS: 'c'.repeat(32),
+  });
+  async function gateFrom(root) {
+    const gate = start(process.execPath, [join(root, 'bin/keyturn-resource-server.js'), 'gate', rules], {
+      env: settings,
+    });
+    await gate.printed(/Listening/);
+    return gate;
+  }
+  async function open(address, cookie = '') {
+    const { status, headers } = await fetch(address, { headers: { cookie, connection: 'close' }, redirect: 'manual' });
+    return { status, location: headers.get('location'), cookie: headers.getSetCookie().at(-1)?.split(';')[0] };
+  }
+  async function beginSignIn() {
+    const { location, cookie } = await open(`${url}/_gate/sign-in?return_to=/jwks`);
+    const { url: callback } = await new Visitor(server).approve(location);
+    return () => open(callback, cookie);
+  }
+
+  const old = await gateFrom(roots['06218f2']);
+  const [finished, finish] = [await (await beginSignIn())(), await beginSignIn()];
+  await old.kill('SIGTERM');
+  await gateFrom(today);
+  for (const { location, cookie } of [finished, await finish()])
+    expect([location, (await open(location, cookie)).status]).toEqual([`${url}/jwks`, 200]);
+});
+
+test('a replica of d8cde7a keeps serving beside a new one, and refuses to start again', async () => {
+  const released = roots.d8cde7a;
   const env = await sharedSettings();
   const old = await serveFrom(released, env);
   await apply(released, RELEASED_SETUP, env);
