@@ -27,7 +27,7 @@ export const SOURCES = {
 const TAKEN =
   /^(accept|content|sec|if|x-gate)(-|$)|^(cache-control|cookie|date|dpop|expect|forwarded|host|location|origin|range|referer|retry-after|set-cookie|trailer|user-agent|vary|www-authenticate|x-real-ip|x-forwarded-(connection|for|host|method|port|prefix|proto|server|uri))$/;
 
-function problemOf(name: string, source: unknown, earlier: readonly MappedHeader[]): string | undefined {
+function problemOf(name: string, source: string, earlier: readonly MappedHeader[]): string | undefined {
   const variable = asVariable(name.toLowerCase());
   if (!/^[a-z][\w-]{0,99}$/i.test(name)) return 'is no header name; use letters, digits and hyphens, as in Remote-User';
   const isGates = variable.startsWith(IDENTITY_PREFIX) || CREDENTIAL_HEADERS.includes(variable);
@@ -35,7 +35,7 @@ function problemOf(name: string, source: unknown, earlier: readonly MappedHeader
     return 'already has a meaning to HTTP or the gate; choose another name';
   const twin = earlier.find((other) => asVariable(other.name.toLowerCase()) === variable);
   if (twin) return `is the same header as ${twin.name}; keep one`;
-  const isKnown = typeof source === 'string' && (Object.hasOwn(SOURCES, source) || /^claims\.\S/.test(source));
+  const isKnown = isSource(source) || /^claims\.\S/.test(source);
   return isKnown ? undefined : `must be one of ${Object.keys(SOURCES).join(', ')} or claims.NAME`;
 }
 
@@ -45,9 +45,11 @@ export const headersField = z
   .transform((given, context) => {
     const headers: MappedHeader[] = [];
     for (const [key, value] of Object.entries(given).slice(0, MAX_HEADERS)) {
-      const [name, source] = [key.trim(), typeof value === 'string' ? value.trim() : value];
+      const name = key.trim();
+      // A claim's own name keeps its letter case.
+      const source = typeof value === 'string' ? value.trim().replace(/^\w+/, (word) => word.toLowerCase()) : '';
       const message = problemOf(name, source, headers);
-      if (message === undefined) headers.push({ name, source: String(source) });
+      if (message === undefined) headers.push({ name, source });
       else context.addIssue({ code: 'custom', path: [key], message });
     }
     return headers;

@@ -43,9 +43,10 @@ const ruleField = z
       roles: list(text, (given) => [given]),
       groups: list(text, (given) => [given]),
       allow: text
+        .toLowerCase()
         .pipe(z.enum(['anyone', 'authenticated', 'unchecked'], 'must be anyone, authenticated or unchecked'))
         .optional(),
-      credential: text.pipe(z.literal('cookie', 'must be cookie, or left out')).optional(),
+      credential: text.toLowerCase().pipe(z.literal('cookie', 'must be cookie, or left out')).optional(),
       upstream: text
         .refine(
           (url) => isBaseUrl(url) && !url.includes('\\'),

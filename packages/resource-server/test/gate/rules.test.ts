@@ -25,6 +25,14 @@ describe('the rules file', () => {
     expect(read(content)).toMatchObject([RULE]);
   });
 
+  test('may have its own words in any letter case', () => {
+    const content =
+      'headers: { A: Username, B: Claims.tenantId }\nrules: [{ path: /, allow: Anyone, credential: COOKIE }]';
+    expect(read(content)).toMatchObject([
+      { allow: 'anyone', credential: 'cookie', headers: [{ source: 'username' }, { source: 'claims.tenantId' }] },
+    ]);
+  });
+
   test.each([
     ['  - path: /b\n    role: [Editor]', 4, '"role" is unknown'],
     ['  - path: /b', 3, 'needs scopes or roles'],
@@ -41,6 +49,18 @@ describe('the rules file', () => {
     ['  - allow: anyone\n    path: /b\n    methods: *all', 5, 'needs quotes'],
     ['  - path: /b\n    roles: [A]\n    roles: [B]', 5, 'not valid YAML'],
     ['  - { path: /a/secret, roles: [A] }', 3, 'never reached'],
+    ['  - { path: /b, groups: [A], allow: anyone }', 3, 'not both'],
+    ['  - { path: /b, allow: unchecked, credential: cookie }', 3, 'no effect'],
+    ['  - { path: /b, allow: anyone, credential: token }', 3, 'credential must be cookie'],
+    ['  - { path: /b, allow: anyone, upstream: "127.0.0.1:8080" }', 3, 'upstream must be an http or https URL'],
+    ['  - { path: /b, allow: anyone, headers: { A: name } }', 3, '"headers" is unknown'],
+    ['headers: [Remote-User]', 3, 'headers must give each header its source'],
+    ['headers:\n  A: name\n  Remote-User: user', 5, 'Remote-User must be one of subject, username'],
+    ['headers: { Remote User: name }', 3, 'is no header name'],
+    ['headers: { Remote-User: name, REMOTE_USER: email }', 3, 'the same header as Remote-User'],
+    ...['Host', 'Content-Length', 'transfer_encoding', 'Authorization', 'X-Principal-Roles', 'X-Forwarded-For'].map(
+      (name) => [`headers: { ${name}: name }`, 3, `${name} already has a meaning`],
+    ),
   ])('with %j is refused at line %i', (rule, line, message) => {
     const content = `rules:\n  - { path: /a/*, allow: anyone }\n${rule}\n`;
     expect(() => read(content)).toThrow(new RegExp(`rules.yaml, line ${line}: .*${message}`));
