@@ -198,7 +198,7 @@ describe.each([
     ['/unlisted', 403, 'No rule lists'],
     ['/a/../b', 403, 'more than one way'],
     ['/_gate/nothing', isProxy ? 404 : 403, isProxy ? 'sign-in is off' : 'No rule lists'],
-    ['/closed', 401, 'not open to everyone'],
+    ['/closed', 401, 'not signed in'],
   ])('a browser at %s gets a page, and a program JSON', async (path, status, reason) => {
     const { get } = await start({ rules: [{ path: '/closed', allow: 'authenticated' }] }, isProxy);
     expect(await get(path, PAGE)).toMatchObject({

@@ -47,7 +47,7 @@ export function inPlainWords(
   { code, message, description, scopes }: GuardError,
   caller: Principal | undefined,
 ): string {
-  if (code === 'unauthorized') return 'This page is not open to everyone.';
+  if (code === 'unauthorized') return 'You are not signed in.';
   if (code === 'cross_origin_request') return 'It came from another site. Open the app, and send it from there.';
   if (code === 'temporarily_unavailable') return 'Your sign-in cannot be checked right now. Try again shortly.';
   const missing = scopes?.filter((scope) => !caller?.hasScope(scope));

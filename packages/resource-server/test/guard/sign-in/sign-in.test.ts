@@ -361,6 +361,16 @@ describe.each(frameworks)('$name', (framework) => {
   });
 });
 
+test.each([
+  ['/wiki', '/wiki'],
+  ['/wiki?a=1', '/wiki?a=1'],
+  ['/wiki/page', '/wiki/page'],
+  ['/page', '/wiki/page'],
+  ['/wikis', '/wiki/wikis'],
+])('below /wiki, whether or not a proxy strips that, %s is the page %s', (target, page) => {
+  expect(new AppAddress(`${APP}/wiki`, []).pageOf({ method: 'GET', target })).toBe(APP + page);
+});
+
 test('a return address never leaves the app', () => {
   const address = new AppAddress(`${APP}/shop`, []);
   expect(address.returnAddress('cart?é=1#top')).toBe(`${APP}/shop/cart?%C3%A9=1#top`);

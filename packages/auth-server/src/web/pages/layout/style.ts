@@ -70,6 +70,7 @@ button:hover, .button:hover { filter: brightness(1.08); }
 .alert, .notice { margin: 0 0 1.25rem; padding: 0.625rem 0.875rem; border-radius: 0.5rem; font-size: 0.9375rem; }
 .alert { background: var(--bad-fill); color: var(--bad); }
 .notice { margin: 1rem 0 0; background: var(--good-fill); color: var(--good); }
+.notice + form { margin-top: 1.25rem; }
 .aside { margin: 1.25rem 0 0; color: var(--muted); font-size: 0.875rem; text-align: center; }
 .aside a { display: inline-block; padding-block: 0.125rem; }
 .key { text-align: center; text-wrap: balance; }
