@@ -96,8 +96,12 @@ describe.each(MODES)('the gate $name', (mode) => {
   });
 
   test('lets someone in at the next reload once they have the role', async () => {
-    const { page, username } = await signedIn('/admin/users');
-    expect((await page.reload()).status()).toBe(403);
+    const { page, username } = await signedIn('/admin/users#/list');
+    const [again] = await Promise.all([
+      page.waitForNavigation(),
+      page.getByRole('link', { name: 'Try again' }).click(),
+    ]);
+    expect([again.status(), page.url()]).toEqual([403, `${url}/admin/users#/list`]);
     await change(username, { roles: ['Writer', 'Administrator'] });
     expect((await page.reload()).status()).toBe(200);
   });

@@ -4,10 +4,12 @@ import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
+import { connect } from 'node:tls';
 import { createTestIssuer } from '@keyturn/resource-server/testing';
 import * as oauth from 'oauth4webapi';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { apiKeys, revokeApiKey } from '../../packages/auth-server/src/operations/entries/api-keys.js';
+import { Wire } from '../../packages/resource-server/test/support/wire.js';
 import { AuthServer, basic, CONTACTS, PASSWORD, SETUP, secretOf, TESTER } from '../support/auth-server.js';
 import { Certificates, derOf } from '../support/certificates.js';
 import { type CurlOptions, curl } from '../support/curl.js';
@@ -142,6 +144,18 @@ describe.each(['nginx', 'caddy', 'traefik'])('behind %s, set up as the manual sa
     );
     // nginx and Traefik send their own Connection.
     expect(name === 'caddy' ? status : Boolean(body['x-principal-subject'])).toBe(name !== 'caddy' || 403);
+  });
+
+  test.each(['h2c', 'h2c\r\nUpgrade: websocket'])('the app is offered no upgrade to %j', async (protocols) => {
+    const socket = connect({ host: '127.0.0.1', port: Number(new URL(url).port), rejectUnauthorized: false });
+    const forged = 'X-Forwarded-Prefix: /forged';
+    socket.write(
+      `GET /health HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: Upgrade\r\nUpgrade: ${protocols}\r\n${forged}\r\n\r\n`,
+    );
+    const reply = await new Wire(socket).reply();
+    socket.destroy();
+    expect(reply.body).toContain('anonymous');
+    expect(reply.body).not.toMatch(/h2c|forged/);
   });
 
   test("an escaped slash passes below one rule, and an unchecked path keeps the app's own credentials", async () => {

@@ -9,5 +9,6 @@ export * from './gather.js';
 export * from './html.js';
 export * from './loopback.js';
 export * from './proxies.js';
+export * from './reload.js';
 export * from './replies.js';
 export * from './scopes.js';

@@ -72,6 +72,15 @@ describe('a user whose roles allow no scope of the API', () => {
     },
   );
 
+  test('is sent back to start again after an hour, and can still sign out', async () => {
+    const { tab, visitor } = await refused(ON_PAGE);
+    await auth.advance(2 * 3_600_000);
+    const GIVEN_UP = { error: 'interaction_required', state: 'some state' };
+    expect((await visitor.open(tab.url)).params).toMatchObject(GIVEN_UP);
+    expect((await tab.press('Sign out')).params).toMatchObject(GIVEN_UP);
+    expect((await visitor.open('/account')).heading).toBe('Sign in');
+  });
+
   test('can sign out there, and the next user goes on to the app', async () => {
     const { tab } = await refused(ON_PAGE);
     expect((await (await tab.press('Sign out')).signIn('editor')).params).toMatchObject({ code: expect.any(String) });
@@ -95,6 +104,15 @@ describe('a sign-in page that has waited', () => {
     await second.signIn('editor');
     expect((await reloading(visitor).open(first.url)).params).toHaveProperty('code');
     expect((await (await visitor.open(first.url)).follow('Continue as editor')).params).toHaveProperty('code');
+  });
+
+  test('does not call a password without its second factor a sign-in', async () => {
+    const username = await newUser(auth);
+    await (await Visitor.signedIn(auth, username)).enrol();
+    const visitor = new Visitor(auth);
+    const waiting = await visitor.open(await request());
+    await waiting.signIn(username);
+    expect((await visitor.open(waiting.url)).text).not.toContain('signed in already');
   });
 
   test.each([{ prompt: 'login' }, { max_age: '1200' }])('still asks for %j', async (fields) => {

@@ -1,11 +1,10 @@
 import type { IncomingMessage } from 'node:http';
 import { headerOf } from '@keyturn/shared';
 import type { Decision, HeaderList, Reply } from '../guard/http/reply.js';
-import { pathOf, type RequestView } from '../guard/http/request.js';
+import { CREDENTIAL_HEADERS, pathOf, type RequestView } from '../guard/http/request.js';
 import { ANONYMOUS, type Principal } from '../guard/model/principal.js';
 import { plainHttpCredentialProblem } from '../service/plain-http.js';
 import type { Gate } from './gate.js';
-import { CREDENTIAL_HEADERS } from './header-names.js';
 import type { MappedHeader } from './mapped-headers.js';
 import { disguiseOf, type OriginalRequest } from './original-request.js';
 import { parsePath, parseUnclearPath } from './paths.js';

@@ -3,12 +3,11 @@ import { arrivalOf, headerOf } from '@keyturn/shared';
 import { closeServer, createTransportServer } from '@keyturn/shared/service';
 import { requestViewOf } from '../adapters/node-request.js';
 import type { Reply } from '../guard/http/reply.js';
-import { opensWebSocket, pathOf } from '../guard/http/request.js';
+import { CREDENTIAL_HEADERS, isNavigation, opensWebSocket, pathOf, type RequestView } from '../guard/http/request.js';
 import { HTTP_LIMITS } from '../service/settings.js';
 import type { ProxyName } from './config.js';
 import { type Admission, gateDecider, gateRouteOf, logFieldsOf, type Rejection } from './decision.js';
 import { type Gate, type Listener, logFailure } from './gate.js';
-import { CREDENTIAL_HEADERS } from './header-names.js';
 import { isQuestion, readOriginalRequest } from './original-request.js';
 import { gatePage, health, metadata, NOT_FOUND } from './own-routes.js';
 import { type Answer, asHeaderBytes, forCaller, jsonReply, send } from './reply.js';
@@ -59,11 +58,15 @@ export function forwardAuthListener(gate: Gate): Listener {
     const path = pathOf(request.url ?? '');
     if (!isQuestion(path, proxy)) return ownRoute(path, request);
     const decision = await judge(request);
-    const { headers } = decision;
-    if (decision.reply) return { reply: refusalFor(proxy, decision), headers };
+    if (decision.reply) return { reply: refusalFor(proxy, decision), headers: decision.headers };
+    let { headers } = decision;
     const setsCookie = headers?.some(([name]) => name === 'Set-Cookie') ?? false;
-    const detour = setsCookie && (proxy === 'traefik' || proxy === 'envoy') ? detourFor(decision) : undefined;
-    if (detour) return { reply: detour, headers };
+    // These can add a cookie to the app's response, but cannot keep that response out of caches.
+    if (setsCookie && (proxy === 'traefik' || proxy === 'envoy') && isCacheable(decision.view)) {
+      const detour = detourFor(decision);
+      if (detour) return { reply: detour, headers };
+      headers = undefined;
+    }
 
     const credentials = decision.keepsCredentials ? CREDENTIAL_HEADERS : [];
     const forProxy = {
@@ -89,13 +92,17 @@ export function forwardAuthListener(gate: Gate): Listener {
   return { server, close: () => closeServer(server) };
 }
 
+function isCacheable(view: RequestView): boolean {
+  return (view.method === 'GET' || view.method === 'HEAD') && !opensWebSocket(view);
+}
+
 /**
- * These proxies can add a cookie to the app's response, but cannot keep that response out of caches. So a request whose
- * response could be cached gets the cookie with a redirect to its own address.
+ * A redirect to the same address, to carry the cookie. Not for a program, which may keep no cookies and would go round
+ * in circles, nor for another origin's script, which would fail at it.
  */
-function detourFor({ view, site }: Admission): Reply | undefined {
-  if (!['GET', 'HEAD'].includes(view.method) || opensWebSocket(view) || !site.signIn) return undefined;
-  return { status: 307, headers: { Location: new URL(site.signIn.urlOf('')).origin + view.target }, body: null };
+function detourFor({ view, site: { signIn } }: Admission): Reply | undefined {
+  const follows = isNavigation(view) || view.header('sec-fetch-site') === 'same-origin';
+  return signIn && follows ? { status: 307, headers: { Location: signIn.addressOf(view) }, body: null } : undefined;
 }
 
 /** nginx's `auth_request` takes only 401 and 403 for refusals, and drops their bodies. */

@@ -2,9 +2,6 @@
 
 export const IDENTITY_PREFIX = 'x-principal-';
 
-/** They end at the gate, unless a rule leaves them to the app. */
-export const CREDENTIAL_HEADERS = ['authorization', 'x-apikey', 'x-api-key'];
-
 /** About one connection, and so never passed on (RFC 9110 sections 7.6.1 and 11.7). */
 export const HOP_BY_HOP = new Set([
   'connection',

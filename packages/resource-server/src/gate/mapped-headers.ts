@@ -1,9 +1,10 @@
 // The rules file's `headers`: what an app is told of its caller, under names of the app's choosing.
 
 import { z } from 'zod';
+import { CREDENTIAL_HEADERS } from '../guard/http/request.js';
 import type { Principal } from '../guard/model/principal.js';
 import { isRecord, stringsOf } from '../guard/platform/type-checks.js';
-import { asVariable, CREDENTIAL_HEADERS, HOP_BY_HOP, IDENTITY_PREFIX, OVERRIDES } from './header-names.js';
+import { asVariable, HOP_BY_HOP, IDENTITY_PREFIX, OVERRIDES } from './header-names.js';
 
 export type MappedHeader = { name: string; source: string };
 

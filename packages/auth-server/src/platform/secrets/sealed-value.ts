@@ -3,7 +3,8 @@ import type { Vault } from './vault.js';
 
 /** A value that a browser carries for the server, and can neither read nor alter. */
 export type SealedValue<T> = {
-  seal(value: T): Promise<string>;
+  /** `lifetimeMs` overrules the usual one. */
+  seal(value: T, lifetimeMs?: number): Promise<string>;
   /** Nothing, for one that has expired or was not sealed for this purpose. */
   open(sealed: string | undefined): Promise<T | undefined>;
 };
@@ -14,7 +15,8 @@ export function sealedValue<T>(
   ttlMs: number,
 ): SealedValue<T> {
   return {
-    seal: (value) => vault.seal(purpose, JSON.stringify({ value, expiresAt: clock() + ttlMs })),
+    seal: (value, lifetimeMs = ttlMs) =>
+      vault.seal(purpose, JSON.stringify({ value, expiresAt: clock() + lifetimeMs })),
     async open(sealed) {
       const text = sealed === undefined ? undefined : await vault.open(purpose, sealed);
       const content: { value: T; expiresAt: number } | undefined = text === undefined ? undefined : JSON.parse(text);

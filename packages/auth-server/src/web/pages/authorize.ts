@@ -20,7 +20,7 @@ import type { Installation } from '../../platform/changes/change.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
 import { PATHS } from '../../platform/paths.js';
 import { sealedValue } from '../../platform/secrets/sealed-value.js';
-import { HOUR } from '../../platform/time.js';
+import { DAY, HOUR } from '../../platform/time.js';
 import { consentView, errorToClient, keptOutView, missingRoleView, noScopeAllowed } from './authorize-views.js';
 import { replyToClient } from './client-reply.js';
 import { type Forms, STALE_FORM } from './forms.js';
@@ -44,10 +44,15 @@ type Dependencies = {
  */
 type Flow = { request: AuthorizationRequest; startedAt: number };
 
+const FLOW_MS = HOUR;
+/** How long a flow with a refusal page can still lead back to its client. A user may wait days for a role. */
+const WAY_BACK_MS = 30 * DAY;
+
 /** The authorization endpoint, and the consent page. */
 export function authorizePages({ issuer, installation, replica, documents, forms, signInFlow }: Dependencies): Page[] {
   const { db, clock } = installation;
-  const flows = sealedValue<Flow>(installation, 'flow', HOUR);
+  const flows = sealedValue<Flow>(installation, 'flow', FLOW_MS);
+  const seal = (flow: Flow): Promise<string> => flows.seal(flow, flow.request.refusalPageFor ? WAY_BACK_MS : FLOW_MS);
   const logouts = sealedLogouts(installation);
   const resumeAt = (sealed: string): string => withQuery(PATHS.resumeAuthorization, { flow: sealed });
 
@@ -91,7 +96,7 @@ export function authorizePages({ issuer, installation, replica, documents, forms
       throw error;
     });
     if (request instanceof OAuthError) return errorToClient(issuer, client, to, request);
-    const sealed = await flows.seal({ request, startedAt });
+    const sealed = await seal({ request, startedAt });
     // A POST from the client's site comes without the session's cookie. The GET that follows has it.
     return isPost ? { location: resumeAt(sealed) } : proceed(pageRequest, sealed, false);
   }
@@ -101,7 +106,7 @@ export function authorizePages({ issuer, installation, replica, documents, forms
     const request = await takePushedRequest(installation, client.id, uri);
     if (request === undefined)
       throw new OAuthError('invalid_request_uri', 'This sign-in link has expired, or was already used.');
-    return { location: resumeAt(await flows.seal({ request, startedAt: clock() })) };
+    return { location: resumeAt(await seal({ request, startedAt: clock() })) };
   }
 
   async function proceed(pageRequest: PageRequest, sealed: string, isAnswer: boolean): Promise<PageReply> {
@@ -113,6 +118,8 @@ export function authorizePages({ issuer, installation, replica, documents, forms
     checkRedirectUri(client, request.redirectUri);
     const refuse = (code: string, description: string, setting?: string): PageReply =>
       errorToClient(issuer, client, request, new OAuthError(code, description, { log: { setting } }));
+    if (clock() >= flow.startedAt + FLOW_MS)
+      return refuse('interaction_required', 'This sign-in was open for too long. Start again.');
     const outdated = requestProblem(client, request);
     if (outdated !== undefined) return refuse('invalid_request', outdated);
     const silent = request.prompt.includes('none');
@@ -138,7 +145,7 @@ export function authorizePages({ issuer, installation, replica, documents, forms
     const lacked =
       request.refusalPageFor && !silent ? rolesLacked(request, request.refusalPageFor, replica.apis, roles) : [];
     if (lacked.length > 0) {
-      const logout = await logouts.seal({ returnTo: forms.url(requirement.next) });
+      const logout = await logouts.seal({ returnTo: forms.url(requirement.next) }, WAY_BACK_MS);
       return missingRoleView(forms, pageRequest, { client, user, lacked, here: requirement.next, logout });
     }
     const scopes = grantableScopes(request, replica.apis, roles);

@@ -92,7 +92,8 @@ export class SignInFlow {
     const { params } = pageRequest;
     if (params.has('fresh') || !nextOf(pageRequest).startsWith(`${PATHS.resumeAuthorization}?`)) return undefined;
     const { user, session } = (await this.unfinished(pageRequest)) ?? {};
-    return session && session.authentication.at > Number(params.get('after') ?? 0) ? user : undefined;
+    if (!user || !session || session.authentication.at <= Number(params.get('after') ?? 0)) return undefined;
+    return isMultiFactor(session.authentication) || !this.#needsSecondFactor(user) ? user : undefined;
   }
 
   /** `outdated` is a session that the browser has, and that will not do. */

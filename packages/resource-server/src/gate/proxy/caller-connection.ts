@@ -2,14 +2,17 @@ import { type IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { TLSSocket } from 'node:tls';
 
-/** Pipelined requests behind the one that is being answered. Node reads on however many there are. */
-export const MAX_WAITING = 256;
+/** For pipelined requests behind the one that is being answered. Node reads on however many there are. */
+const MAX_WAITING = 256;
+const MAX_WAITING_BYTES = 1024 * 1024;
 /** RFC 6455 section 4.1 has a caller send nothing before the handshake is answered. */
 const MAX_EARLY_BYTES = 65_536;
 /** How long a peer that has been told of the end may stay silent before its connection is closed. */
 export const LINGER_MS = 5_000;
+const MAX_LINGER_MS = 30_000;
 
-type Turn = { request?: IncomingMessage; begin(): void };
+/** `bytesRead` is the socket's count when the turn began to wait. */
+type Turn = { request?: IncomingMessage; begin(): void; bytesRead?: number };
 
 /**
  * A caller's connection. Its requests take turns, so that they reach the app in order (RFC 9112 section 9.3.2), each is
@@ -27,7 +30,13 @@ export class CallerConnection {
     this.socket = socket.setDefaultEncoding('latin1');
     // Node calls this after a connection's last response. Closing while the caller still sends would reset the
     // connection, and the caller might never read that response (RFC 9112 section 9.6).
-    socket.destroySoon = () => void socket.end().setTimeout(LINGER_MS);
+    socket.destroySoon = () => {
+      const deadline = setTimeout(() => socket.destroy(), MAX_LINGER_MS).unref();
+      socket
+        .end()
+        .setTimeout(LINGER_MS)
+        .once('close', () => clearTimeout(deadline));
+    };
     // A caller may wait in silence for as long as the app does, but not leave its reply unread.
     socket.on('timeout', () => {
       if (this.#current === undefined || socket.writableLength > 0 || !socket.writable) socket.destroy();
@@ -35,7 +44,10 @@ export class CallerConnection {
   }
 
   get isFull(): boolean {
-    return this.#waiting.length >= MAX_WAITING;
+    const since = this.#waiting[0]?.bytesRead;
+    return (
+      this.#waiting.length >= MAX_WAITING || (since !== undefined && this.socket.bytesRead - since > MAX_WAITING_BYTES)
+    );
   }
 
   serveInTurn(request: IncomingMessage, response: ServerResponse, serve: () => void): void {
@@ -88,8 +100,8 @@ export class CallerConnection {
   }
 
   #add(turn: Turn): void {
-    this.#waiting.push(turn);
-    if (this.#current === undefined) this.#next();
+    if (this.#current === undefined && this.socket.writable) turn.begin();
+    else this.#waiting.push({ ...turn, bytesRead: this.socket.bytesRead });
   }
 
   readonly #next = (): void => {

@@ -61,7 +61,11 @@ export class Exchange {
     this.#passage = passage;
     this.#outgoing = outgoing;
     this.#timer = setTimeout(() => this.#timeOut(), timeoutMs);
-    if (isLast) outgoing.shouldKeepAlive = false;
+    // Only once it is sent, or Node would end an upload that the app answers early.
+    if (isLast)
+      outgoing.once('finish', () => {
+        outgoing.shouldKeepAlive = false;
+      });
     outgoing
       .on('information', (interim) => this.#relayInterim(interim))
       .on('response', (reply) => this.#receive(reply))
@@ -176,8 +180,9 @@ export class Exchange {
   #noteError(error: Error): void {
     const reply = this.#reply;
     if (reply?.complete) return;
-    // An app resets a connection whose body it has not read. Node then ends a reply that has no length, and fails any other.
-    if (reply && hasBody(this.#caller.request) && errorCode(error) === 'ECONNRESET') return;
+    // An app that refuses a body resets the connection by closing it. Node then ends a reply that has no length.
+    const isRefusal = hasBody(this.#caller.request) && (reply?.statusCode ?? 0) >= 400;
+    if (isRefusal && errorCode(error) === 'ECONNRESET') return;
     this.#fail('bad_gateway', errorMessage(error));
   }
 

@@ -4,13 +4,16 @@
 import type { IncomingMessage, InformationEvent } from 'node:http';
 import { TLSSocket } from 'node:tls';
 import type { HeaderList } from '../../guard/http/reply.js';
+import { CREDENTIAL_HEADERS } from '../../guard/http/request.js';
 import type { Admission } from '../decision.js';
-import { CREDENTIAL_HEADERS, HOP_BY_HOP } from '../header-names.js';
+import { HOP_BY_HOP } from '../header-names.js';
 import { withoutGateCookies } from '../sites.js';
 import { isChunked } from './framing.js';
 
-/** In any spelling that CGI takes for the same. A proxy passes on those that it does not set, so all end here. */
+/** In any spelling that CGI takes for the same. A proxy passes on those that it does not set, so they end here. */
 const FORWARDING = /^(forwarded$|x.forwarded.|x.real.ip$)/;
+/** Except these from a trusted proxy, which alone knows where it serves the app. */
+const LOCATING = ['x-forwarded-port', 'x-forwarded-prefix'];
 /** Each lets some cache store a response, whatever `Cache-Control` says. */
 const CACHING = /^(.*cache-control|surrogate-control|x-accel-expires)$/;
 /** For these, Node takes a request without a length to be empty. For any other, it would send chunks. */
@@ -28,7 +31,8 @@ export function requestFields(
   const { headers, socket, method = '' } = request;
   const fields = ['Host', headers.host ?? defaultHost];
   eachEndToEnd(request, isChunked(request), (key, name, value) => {
-    if (key === 'host' || FORWARDING.test(key) || (!keepsCredentials && CREDENTIAL_HEADERS.includes(key))) return;
+    if (FORWARDING.test(key) && !(isProxied && LOCATING.includes(key))) return;
+    if (key === 'host' || (!keepsCredentials && CREDENTIAL_HEADERS.includes(key))) return;
     const kept = key === 'cookie' ? withoutGateCookies(value) : value;
     if (kept !== '' || value === '') fields.push(name, kept);
   });

@@ -4,9 +4,6 @@ import { IncomingMessage } from 'node:http';
 import type { Reply } from '../../guard/http/reply.js';
 import { jsonReply } from '../reply.js';
 
-/** Every app reads the body of these, if its length is given. */
-const METHODS_WITH_BODY = ['POST', 'PUT', 'PATCH'];
-
 const OFFERS_UPGRADE = Symbol('offers an upgrade');
 
 /** Node hands every request with `Upgrade` to the upgrade listener. Java and curl offer h2c with ordinary ones. */
@@ -48,12 +45,11 @@ export function hasBody(request: IncomingMessage): boolean {
 }
 
 /**
- * Whether the connection to the app may carry another request after this one. Simple servers ignore chunks and the body
- * of a GET, and would read either as the next request. Others send a body for HEAD, which the next caller would get.
+ * Whether the connection to the app may carry another request after this one. Simple servers leave a body that they do
+ * not expect unread, and then take it for the next request. Others send a body for HEAD, which the next caller would get.
  */
 export function leavesConnectionClean(request: IncomingMessage): boolean {
-  const { method = '' } = request;
-  return hasBody(request) ? METHODS_WITH_BODY.includes(method) && !isChunked(request) : method !== 'HEAD';
+  return !hasBody(request) && request.method !== 'HEAD';
 }
 
 /** Whether the caller gets this reply in chunks. Throws for a reply that cannot be passed on. */

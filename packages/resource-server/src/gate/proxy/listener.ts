@@ -4,7 +4,7 @@ import type { Duplex } from 'node:stream';
 import { closeServer, createTransportServer, HOUR } from '@keyturn/shared/service';
 import { HTTP_LIMITS } from '../../service/settings.js';
 import { type Gate, type Listener, logFailure } from '../gate.js';
-import { CallerConnection, MAX_WAITING } from './caller-connection.js';
+import { CallerConnection } from './caller-connection.js';
 import type { Caller } from './exchange.js';
 import { CallerRequest } from './framing.js';
 import { ReverseProxy } from './reverse-proxy.js';
@@ -53,7 +53,7 @@ export function proxyListener(gate: Gate): Listener {
     if (!connection.isFull) {
       connection.serveInTurn(request, response, () => serve({ request, response, connection, isHandshake: false }));
     } else if (!socket.destroyed) {
-      gate.log.info(`Closed a connection that had pipelined more than ${MAX_WAITING} requests`);
+      gate.log.info('Closed a connection that had pipelined too much');
       connection.cut();
     }
   }

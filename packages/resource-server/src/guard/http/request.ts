@@ -1,4 +1,4 @@
-import type { Arrival } from '@keyturn/shared';
+import { type Arrival, marksReload } from '@keyturn/shared';
 
 /** A request, whatever the framework. */
 export type RequestView = Arrival & {
@@ -6,6 +6,9 @@ export type RequestView = Arrival & {
   /** Path and query as the client sent them, before any mounting or rewriting. */
   readonly target: string;
 };
+
+/** Those in which a caller presents a credential other than the cookie. */
+export const CREDENTIAL_HEADERS = ['authorization', 'x-apikey', 'x-api-key'];
 
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
@@ -40,10 +43,10 @@ export function isNavigation(request: RequestView): boolean {
 /** Whether a person will read the response. Java's own client also asks for HTML, but brings a credential. */
 export function showsPage(request: RequestView): boolean {
   const hasHeader = (name: string): boolean => request.header(name) !== undefined;
-  const isProgram = !hasHeader('sec-fetch-mode') && ['authorization', 'x-apikey', 'x-api-key'].some(hasHeader);
+  const isProgram = !hasHeader('sec-fetch-mode') && CREDENTIAL_HEADERS.some(hasHeader);
   return (request.method === 'GET' || request.method === 'POST') && !isProgram && asksForPage(request);
 }
 
 export function isReload(request: RequestView): boolean {
-  return /^(max-age=0|no-cache)$/.test(request.header('cache-control') ?? '') && isNavigation(request);
+  return marksReload(request.header('cache-control')) && isNavigation(request);
 }

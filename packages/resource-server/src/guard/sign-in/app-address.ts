@@ -39,13 +39,15 @@ export class AppAddress {
     return `${this.home.href}${this.#layout.folder}/${route}`;
   }
 
+  /** What the browser asked for, whether or not a proxy has stripped the app's path. */
+  addressOf({ target }: RequestView): string {
+    const { origin, pathname, href } = this.home;
+    return isAtOrBelow(target, pathname) ? origin + target : href + target.slice(1);
+  }
+
   /** The page to come back to: the one that was asked for, or the one that sent a form. */
   pageOf(request: RequestView): string {
-    const { method, target } = request;
-    if (method !== 'GET') return this.returnAddress(request.header('referer') ?? null);
-    const { origin, pathname, href } = this.home;
-    // A proxy may have stripped the app's path.
-    return this.returnAddress(isAtOrBelow(target, pathname) ? origin + target : href + target.slice(1));
+    return this.returnAddress(request.method === 'GET' ? this.addressOf(request) : (request.header('referer') ?? null));
   }
 
   /** Leads back to the request's page. */

@@ -41,9 +41,13 @@ export class CookieJar {
     this.set(name, '', 0);
   }
 
+  get isChanged(): boolean {
+    return this.#changes.size > 0;
+  }
+
   /** Shared caches know that `Authorization` makes a response private, but not that a cookie does. */
   get headers(): HeaderList {
-    if (this.#changes.size === 0) return [['Vary', 'Cookie']];
+    if (!this.isChanged) return [['Vary', 'Cookie']];
     return [['Cache-Control', 'no-store'], ...[...this.#changes.values()].map((line) => ['Set-Cookie', line] as const)];
   }
 }

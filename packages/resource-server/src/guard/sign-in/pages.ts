@@ -6,7 +6,10 @@ import type { Principal } from '../model/principal.js';
 const STYLE =
   ':root{color-scheme:light dark;background:Canvas}body{max-width:30rem;margin:20vh auto;padding:0 1.5rem;font:1rem/1.6 system-ui,sans-serif}' +
   'h1{font-size:1.5rem;line-height:1.25}a{display:inline-block;margin-right:1.5rem}p{overflow-wrap:anywhere}button{font:inherit;padding:.4rem 1.2rem}';
-const STYLE_HASH = createHash('sha256').update(STYLE).digest('base64');
+/** The link alone would drop the address's fragment. */
+const SCRIPT =
+  'for(const link of document.querySelectorAll(\'[href=""]\'))link.onclick=()=>{location.reload();return false}';
+const [STYLE_HASH, SCRIPT_HASH] = [STYLE, SCRIPT].map((text) => createHash('sha256').update(text).digest('base64'));
 
 /** The details go to the operator. */
 const SIGN_IN_FAILURES = {
@@ -66,7 +69,7 @@ export function htmlPage(status: number, title: string, content: Markup): Reply 
   const headers = {
     'Content-Type': 'text/html; charset=utf-8',
     'Cache-Control': 'no-store',
-    'Content-Security-Policy': `default-src 'none'; style-src 'sha256-${STYLE_HASH}'; frame-ancestors 'none'`,
+    'Content-Security-Policy': `default-src 'none'; style-src 'sha256-${STYLE_HASH}'; script-src 'sha256-${SCRIPT_HASH}'; frame-ancestors 'none'`,
     // The address may hold a code. Under `no-referrer`, the form that signs out would be sent without its origin.
     'Referrer-Policy': 'strict-origin',
     ...(status === 503 && { 'Retry-After': RETRY_AFTER_SECONDS }),
@@ -77,6 +80,7 @@ export function htmlPage(status: number, title: string, content: Markup): Reply 
 <title>${title}</title>
 <style>${new Markup(STYLE)}</style>
 <main><h1>${title}</h1>${content}</main>
+<script>${new Markup(SCRIPT)}</script>
 </html>
 `;
   return { status, headers, body: page.text };

@@ -102,7 +102,8 @@ export class CookieSignIn {
     const found = isReload(request) ? resumed.then(async (principal) => (await early(false)) ?? principal) : resumed;
     const recheck = (): Promise<CookieResult> =>
       resultOf(early(isNavigation(request)).then((renewed) => renewed ?? found));
-    return resultOf(found).then((result) => ({ ...result, recheck }));
+    // A response gets one new cookie at most, since some frameworks would send the older of two last.
+    return resultOf(found).then((result) => (jar.isChanged ? result : { ...result, recheck }));
   }
 
   stepUpUrl(stepUp: StepUp): string {
@@ -111,6 +112,11 @@ export class CookieSignIn {
 
   urlOf(route: string): string {
     return this.#address.urlOf(route);
+  }
+
+  /** The address that a browser asked for. */
+  addressOf(request: RequestView): string {
+    return this.#address.addressOf(request);
   }
 
   /** What a request gets in place of a 401, if anything. */
@@ -173,8 +179,9 @@ export class CookieSignIn {
       const page = this.#address.returnAddress((await this.#pendingSignIns.pageOf(state)) ?? null);
       // Another tab has signed in meanwhile, or the Back button has led here again.
       if (this.#sessions.isIn(jar)) return redirect(page);
-      // The user has just signed in at the issuer, so a new attempt comes straight back.
-      if (query.has('code') && this.#pendingSignIns.isFull(jar)) return this.#start(page, {}, jar);
+      // A new attempt mends these two: other tabs' cookies took this one's place, or the issuer gave up waiting.
+      const wasCrowdedOut = query.has('code') && this.#pendingSignIns.isFull(jar);
+      if (wasCrowdedOut || query.get('error') === 'interaction_required') return this.#start(page, {}, jar);
       return signInFailure('lost', this.#address.returnQuery(page));
     }
     const { returnTo } = pending;

@@ -171,6 +171,18 @@ test.each([
   else expect(caller.socket.errored).toMatchObject({ code: 'ECONNRESET' });
 });
 
+test('a reset cuts a reply without a length also after a request with a body', async () => {
+  const { app, call } = await startProxy();
+  let stream: Wire;
+  app.answer = (wire) => {
+    stream = wire.send(`${headOf('HTTP/1.0 200 OK')}first half`);
+  };
+  const caller = await call();
+  const head = await caller.send(`${headOf('POST / HTTP/1.1', [HOST, ['Content-Length', '1']])}a`).head();
+  stream.socket.resetAndDestroy();
+  expect(await caller.body(head)).toBeUndefined();
+});
+
 test('early hints reach a caller, but not a proxy or HTTP/1.0', async () => {
   const { app, call } = await startProxy();
   app.answer = (wire) => wire.send(headOf('HTTP/1.1 103 Early Hints', [['Link', '</a>']]) + OK);

@@ -126,6 +126,7 @@ test('no damaged request brings the app a second one, or ends the gate', async (
 test.each([
   ['GET', 'length'],
   ['DELETE', 'length'],
+  ['POST', 'length'],
   ['POST', 'chunked'],
 ])('an app that ignores the body of a %s by %s is told to read no further', async (method, framing) => {
   const { app, call } = await startProxy();
@@ -143,17 +144,10 @@ test.each([
   expect(app.seen.map(({ line }) => line)).toEqual([`${method} / HTTP/1.1`]);
 });
 
-test('ordinary requests share a connection to the app', async () => {
+test('requests without a body share a connection to the app', async () => {
   const { app, call } = await startProxy();
   const caller = await call();
-  for (const start of ['GET', 'POST', 'GET'])
-    await caller
-      .send(
-        start === 'GET'
-          ? headOf('GET / HTTP/1.1', [HOST])
-          : `${headOf('POST / HTTP/1.1', [HOST, ['Content-Length', '1']])}a`,
-      )
-      .reply();
+  for (const method of ['GET', 'POST', 'GET']) await caller.send(headOf(`${method} / HTTP/1.1`, [HOST])).reply();
   expect([app.seen.length, app.connections]).toEqual([3, 1]);
 });
 
@@ -198,23 +192,27 @@ test('trailers cannot bring what headers may not', async () => {
   expect(app.seen[0].trailers).toEqual([['Digest', 'x']]);
 });
 
-test("behind a trusted proxy, only that proxy's word on the address and the scheme is passed on", async () => {
-  const { app, call } = await startProxy();
+test('only a trusted proxy is believed, and only about what proxies set', async () => {
   const forged = [
     'X-Real-IP',
     'Forwarded',
     'X_Forwarded_For',
+    'X_Forwarded_Port',
     'X-Forwarded-Host',
     'X-Forwarded-User',
-    'X-Forwarded-Prefix',
   ];
-  const proxied = [HOST, ['X-Forwarded-For', '203.0.113.9'], ['X-Forwarded-Proto', 'https']];
-  await (await call()).send(headOf('GET / HTTP/1.1', [...proxied, ...forged.map((name) => [name, 'forged'])])).reply();
-  expect(app.seen[0].headers.filter(([name]) => /forward|real/i.test(name))).toEqual([
-    ['X-Forwarded-For', '203.0.113.9, 127.0.0.1'],
-    ['X-Forwarded-Proto', 'https'],
-    ['X-Forwarded-Host', 'app.test'],
-  ]);
+  const located = [
+    ['X-Forwarded-Prefix', '/wiki'],
+    ['X-Forwarded-Port', '443'],
+  ];
+  const sent = [HOST, ...located, ['X-Forwarded-For', '203.0.113.9'], ['X-Forwarded-Proto', 'https']];
+  async function toldBehind(GATE_TRUSTED_PROXIES) {
+    const { app, call } = await startProxy({ env: { GATE_TRUSTED_PROXIES } });
+    await (await call()).send(headOf('GET / HTTP/1.1', [...sent, ...forged.map((name) => [name, 'forged'])])).reply();
+    return app.seen[0].headers.filter(([name]) => /forward|real/i.test(name)).map(([, value]) => value);
+  }
+  expect(await toldBehind('loopback')).toEqual(['/wiki', '443', '203.0.113.9, 127.0.0.1', 'https', 'app.test']);
+  expect(await toldBehind('192.0.2.1')).toEqual(['127.0.0.1', 'http', 'app.test']);
 });
 
 test('the app decides on Expect, and an app that says nothing still gets the body', async () => {

@@ -1,7 +1,7 @@
 // Whichever side stalls, leaves or answers early, the gate holds few bytes and releases every socket.
 
 import { once } from 'node:events';
-import { Socket } from 'node:net';
+import { connect, Socket } from 'node:net';
 import { setTimeout as pause } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
@@ -205,7 +205,41 @@ test('pipelined requests take one connection to the app, up to a limit', async (
 
   app.answer = () => {};
   await (await call()).send(GET.repeat(258)).closed;
-  expect(log.at(-1).msg).toContain('pipelined more than 256');
+  expect(log.at(-1).msg).toContain('pipelined too much');
+});
+
+test.each([
+  ['an open stream', GET],
+  ['the last reply', headOf('GET / HTTP/1.1', [HOST, HOST, ['Content-Length', '0']])],
+])('large requests cannot pile up behind %s', async (_, first) => {
+  const { app, gate, accepted } = await startProxy();
+  app.answer = (wire) => wire.send(STREAM);
+  const socket = connect({ port: new URL(gate.url).port, host: '127.0.0.1', allowHalfOpen: true }).on(
+    'error',
+    () => {},
+  );
+  onTestFinished(() => void socket.destroy());
+  socket.write(first);
+  await once(socket, 'data');
+  socket.write(`GET / HTTP/1.1\r\nHost: a\r\n${'a:\r\n'.repeat(40_000)}\r\n`.repeat(12));
+  await expect.poll(() => accepted.size, { timeout: 4_000 }).toBe(0);
+});
+
+test('a caller who keeps sending after the last reply is cut off in the end', async () => {
+  const { gate, accepted } = await startProxy();
+  vi.useFakeTimers({ toFake: ['setTimeout'], shouldAdvanceTime: true });
+  onTestFinished(() => void vi.useRealTimers());
+  const socket = connect({ port: new URL(gate.url).port, host: '127.0.0.1', allowHalfOpen: true }).on(
+    'error',
+    () => {},
+  );
+  const dripping = setInterval(() => socket.write('\r\n'), 50);
+  onTestFinished(() => clearInterval(dripping));
+  socket.resume().write(headOf('GET / HTTP/1.1'));
+  await once(socket, 'end');
+  expect(accepted.size).toBe(1);
+  vi.advanceTimersByTime(30_000);
+  await expect.poll(() => accepted.size).toBe(0);
 });
 
 test('a caller may not pile up bytes behind a handshake', async () => {

@@ -108,6 +108,25 @@ describe.each(frameworks)('$name', (framework) => {
     expect(refreshes(provider)).toBe(2);
   });
 
+  test('a refusal just as the token expires leaves the browser the newest cookie', async () => {
+    const { provider, visitor } = await lackingTheScope();
+    advance(700);
+    expect([await visitor.status('/api/thing', PAGE), refreshes(provider)]).toEqual([403, 1]);
+    provider.claims = {};
+    advance(700);
+    expect(await visitor.status('/api/thing', { app: await startApp(framework, provider) })).toBe(200);
+  });
+
+  test('a sign-in that the issuer has given up on starts again, once', async () => {
+    const { provider, visitor } = await start();
+    const { location } = await visitor.send('/auth/sign-in?return_to=/notes');
+    advance(4_000);
+    const GIVEN_UP = { code: undefined, error: 'interaction_required' };
+    const again = (await visitor.send(provider.approve(location, GIVEN_UP))).location;
+    expect(await visitor.copy().status(provider.approve(again, GIVEN_UP))).toBe(400);
+    expect((await visitor.send(provider.approve(again))).location).toBe(`${APP}/notes`);
+  });
+
   test('refused scripts ask the issuer only now and then', async () => {
     const { provider, visitor } = await lackingTheScope();
     advance(11);

@@ -1,3 +1,4 @@
+import { marksReload } from '@keyturn/shared';
 import { html } from '@keyturn/shared/service';
 import type { PasskeyCeremonies } from '../../../identity/passkeys/ceremonies.js';
 import type { CheckPassword } from '../../../identity/passwords/sign-in.js';
@@ -69,8 +70,7 @@ export function signInPages(dependencies: Dependencies): Page[] {
   async function show(pageRequest: PageRequest): Promise<PageReply> {
     const user = await signInFlow.signedInMeanwhile(pageRequest);
     // Only a reload goes on by itself. The Back button also leads here, after the app has had its answer.
-    if (user && /max-age=0|no-cache/.test(pageRequest.headers['cache-control'] ?? ''))
-      return { location: nextOf(pageRequest) };
+    if (user && marksReload(pageRequest.headers['cache-control'])) return { location: nextOf(pageRequest) };
     const form = await view(pageRequest, pageRequest.params.get('hint'), undefined, user);
     return negotiate ? negotiate(pageRequest, form) : form;
   }

@@ -113,7 +113,7 @@ export function secondFactorPages({ installation, forms, signInFlow, passkeys, f
       if (signedIn && (isMultiFactor(signedIn.session.authentication) || !signedIn.user.hasSecondFactor))
         return { location: next };
       if (signedIn === undefined || signedIn.session.authentication.at < signInFlow.recently)
-        return signInFlow.toSignIn({ next });
+        return signInFlow.toSignIn({ next }, signedIn?.session);
       return step(pageRequest, signedIn);
     };
 
