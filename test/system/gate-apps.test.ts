@@ -8,12 +8,12 @@ import type { Browser } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { programPath } from '../../bench/src/programs.js';
 import { users } from '../../packages/auth-server/src/operations/entries/users.js';
-import { AuthServer, TESTER } from '../support/auth-server.js';
+import { AuthServer, PASSWORD, TESTER } from '../support/auth-server.js';
 import { accessibilityViolations, launchBrowser, openPage } from '../support/browser.js';
 import { Certificates } from '../support/certificates.js';
 import { GUIDE, MODES, startFront, submitPassword } from '../support/gate-recipes.js';
 import { blocksOf } from '../support/manual.js';
-import { environment, freePort, Process, repository } from '../support/processes.js';
+import { environment, freePort, Process, repository, run, temporaryFolder } from '../support/processes.js';
 import { newUser } from '../support/visitor.js';
 
 const certificates = new Certificates();
@@ -25,7 +25,7 @@ let auth: AuthServer;
 let browser: Browser;
 const apps: Process[] = [];
 
-function startGitea() {
+function prepareGitea() {
   const own = `RUN_USER = ${process.getuid() === 0 ? 'nobody' : (process.env.USER ?? '')}
 [server]\nHTTP_ADDR = 127.0.0.1\nHTTP_PORT = ${ports.gitea}\nDISABLE_SSH = true\nOFFLINE_MODE = true\nPUBLIC_URL_DETECTION = auto
 [database]\nDB_TYPE = sqlite3\n[cron.update_checker]\nENABLED = false\n[actions]\nENABLED = false\n`;
@@ -37,8 +37,9 @@ function startGitea() {
   copyFileSync(programPath('gitea'), program);
   if (user) for (const path of [giteaFolder, file]) chownSync(path, user.uid, user.gid);
   const env = environment({ HOME: giteaFolder, GITEA_WORK_DIR: giteaFolder, USER: user ? 'nobody' : process.env.USER });
-  return new Process(program, ['web', '--config', file], { cwd: giteaFolder, env, ...user });
+  return { program, file, options: { cwd: giteaFolder, env, ...user } };
 }
+const gitea = prepareGitea();
 
 beforeAll(async () => {
   writeFileSync(upload, UPLOADED);
@@ -52,7 +53,7 @@ beforeAll(async () => {
       '--devconsole',
       ...echo,
     ]),
-    startGitea(),
+    new Process(gitea.program, ['web', '--config', gitea.file], gitea.options),
   );
   [auth, browser] = await Promise.all([AuthServer.start({ setup: {} }), launchBrowser()]);
   for (const port of Object.values(ports))
@@ -163,4 +164,42 @@ test("one gate serves two apps by the manual's rules, and leaves Gitea its own t
     (await fetch('/api/v1/user', { headers: { authorization: 'token its-own' } })).json(),
   );
   expect(refusal).toHaveProperty('url', expect.stringContaining('/api/swagger'));
+
+  await page.goto(`${urls[1]}/repo/create`);
+  await page.locator('#repo_name').fill('code');
+  // The form must outlast Gitea's session.
+  await page.waitForTimeout(2_500);
+  await page.getByRole('button', { name: 'Create Repository' }).click();
+  await page.waitForURL(`${urls[1]}/${username}/code`);
+  const token = await run(
+    gitea.program,
+    ['--config', gitea.file, 'admin', 'user', 'generate-access-token', '--raw', '-u', username],
+    gitea.options,
+  );
+  const cwd = temporaryFolder();
+  const git = (...args) =>
+    run('git', ['-c', 'user.name=A', '-c', 'user.email=a@example.com', ...args], {
+      cwd,
+      env: { PATH: process.env.PATH, GIT_SSL_NO_VERIFY: 'true', GIT_TERMINAL_PROMPT: '0' },
+    });
+  const remote = `${urls[1]}/${username}/code.git`;
+  await expect(git('ls-remote', remote)).rejects.toThrow('Username');
+  await git('clone', remote.replace('//', `//${username}:${token.trim().split('\n').at(-1)}@`), '.');
+  await git('commit', '--allow-empty', '--message', 'First');
+  await git('push', 'origin', 'HEAD:main');
+  expect(await git('ls-remote', 'origin')).toContain('refs/heads/main');
+});
+
+test("someone whose name Gitea refuses does not get its last user's session", async () => {
+  const { page, url, username } = await signedIn(MODES[0], { appPort: ports.gitea }, '/user/settings');
+  expect(await page.locator('#username').inputValue()).toBe(username);
+  await page.goto(`${url}/_gate/sign-out`);
+  await page.getByRole('button', { name: 'Sign out' }).click();
+  await auth.apply({ users: [{ username: 'zoë', password: PASSWORD }] });
+  // As long as it takes to type.
+  await page.waitForTimeout(2_000);
+  await submitPassword(page, 'zoë');
+  await page.waitForURL(`${url}/**`);
+  await page.goto(`${url}/user/settings`);
+  expect(await page.content()).not.toContain(username);
 });

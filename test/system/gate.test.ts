@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
+import { get } from 'node:https';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { connect } from 'node:tls';
@@ -26,6 +27,7 @@ const { folder } = certificates;
 const reached: string[] = [];
 const upstream = createServer({ maxHeaderSize: 65_536 }, ({ url = '', headers }, response) => {
   reached.push(url);
+  if (url === '/hooks/events') return void response.writeHead(200, { 'x-long': 'a'.repeat(6000) }).write('data: 1\n\n');
   response.writeHead(200, { 'content-type': 'application/json' }).end(JSON.stringify(headers));
 });
 
@@ -156,6 +158,12 @@ describe.each(['nginx', 'caddy', 'traefik'])('behind %s, set up as the manual sa
     socket.destroy();
     expect(reply.body).toContain('anonymous');
     expect(reply.body).not.toMatch(/h2c|forged/);
+  });
+
+  test('a stream with long headers arrives as it is sent', async () => {
+    const [response] = await once(get(`${url}/hooks/events`, { rejectUnauthorized: false }), 'response');
+    expect([response.statusCode, String((await once(response, 'data'))[0])]).toEqual([200, 'data: 1\n\n']);
+    response.destroy();
   });
 
   test("an escaped slash passes below one rule, and an unchecked path keeps the app's own credentials", async () => {

@@ -102,6 +102,17 @@ export function checkAgainstRules({ proxy, upstream, signIn }: GateConfig, rules
     );
 }
 
+/** A line for the log about each rule that can match only if a proxy strips the path of `GATE_URL`. */
+export function doubtfulRules({ url }: GateConfig, rules: readonly GateRule[]): string[] {
+  const base = url === undefined ? '' : new URL(url).pathname.replace(/\/$/, '');
+  return rules
+    .filter(({ path }) => path !== '/*' && !`${path}/`.startsWith(`${base}/`))
+    .map(
+      ({ path }) =>
+        `The rule for ${path} lies outside ${base}, the path of GATE_URL. Unless your proxy strips that, write ${base}${path}.`,
+    );
+}
+
 function readSignIn(env: Environment, url: string | undefined): SignInOptions | undefined {
   const clientId = textSetting(env, 'GATE_CLIENT_ID');
   const clientSecret = secretSetting(env, 'GATE_CLIENT_SECRET');

@@ -55,12 +55,17 @@ const UNLISTED = jsonReply(
 const UNKNOWN_HOST = jsonReply(
   403,
   'access_denied',
-  'No rule names this host. Ask the operator of the gate to add one.',
+  'No rule names this host. Ask the operator of the gate to add one, or to check that the proxy passes the host on.',
+);
+const OWN_PAGE = jsonReply(
+  403,
+  'access_denied',
+  "Paths with /_gate/ are the gate's own. Ask the operator of the proxy to route them straight to the gate, also below the path of GATE_URL.",
 );
 const UNCLEAR_PATH = jsonReply(
   403,
   'invalid_request',
-  'The path could be read in more than one way. Send it without dot segments, doubled slashes or encoded separators.',
+  'The path could be read in more than one way. Send it without dot segments, doubled slashes, encoded separators, a stray % or escapes that are not UTF-8.',
 );
 
 export function gateDecider({ sites, identity, metrics, config: { transport } }: Gate): DecideRequest {
@@ -123,7 +128,7 @@ export function gateDecider({ sites, identity, metrics, config: { transport } }:
 function rulesOf({ rules, signIn }: Site, { method, target }: OriginalRequest): CompiledRule[] | Reply {
   const text = pathOf(target);
   // The gate's own pages are not the app's to serve.
-  if (signIn && gateRouteOf(text) !== undefined) return UNLISTED;
+  if (signIn && gateRouteOf(text) !== undefined) return OWN_PAGE;
   const path = parsePath(text);
   if (path) return rulesFor(rules, method, path);
   const unclear = parseUnclearPath(text);

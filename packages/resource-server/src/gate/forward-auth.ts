@@ -37,7 +37,8 @@ export function forwardAuthListener(gate: Gate): Listener {
     if (path === '/healthz' || path === '/readyz')
       return { reply: health(path === '/healthz' ? 'healthz' : 'readyz', guard) };
     const route = gateRouteOf(path);
-    if (route === undefined) return { reply: (await metadata(path, request, guard)) ?? NOT_FOUND };
+    if (route === undefined)
+      return { reply: (await metadata(path, request, guard)) ?? forCaller(NOT_FOUND, requestViewOf(request, path)) };
     // It only chooses among the gate's own addresses, so it does not matter who wrote it.
     return gatePage(route, request, guard, sites.at(headerOf(request, 'x-forwarded-host') ?? headers.host));
   }

@@ -13,7 +13,7 @@ import type { Site } from './sites.js';
 export const NOT_FOUND = jsonReply(
   404,
   'not_found',
-  'The gate has no such path. Have the proxy ask at /check, or set GATE_PROXY.',
+  'The gate has no such path. Set GATE_UPSTREAM to have it pass requests on. For forward auth, have the proxy ask at /check, or set GATE_PROXY.',
 );
 
 /** What lies under `/_gate/`. */

@@ -1,7 +1,7 @@
 import { closeServer, createTransportServer, httpOrigin, listen } from '@keyturn/shared/service';
 import { type DestinationStream, pino } from 'pino';
 import { createServiceGuard, HTTP_LIMITS } from '../service/settings.js';
-import { checkAgainstRules, type GateConfig } from './config.js';
+import { checkAgainstRules, doubtfulRules, type GateConfig } from './config.js';
 import { forwardAuthListener } from './forward-auth.js';
 import type { Listener } from './gate.js';
 import { IdentityHeaders } from './identity-headers.js';
@@ -18,6 +18,7 @@ export async function startGate(
   const { host, transport, issuer, audience, upstream } = config;
   checkAgainstRules(config, rules);
   const log = pino({ name: 'gate', level: config.logLevel }, logTo);
+  for (const message of doubtfulRules(config, rules)) log.warn(message);
   const guard = createServiceGuard(config, log);
   const listeners: Listener[] = [];
   const close = async (): Promise<void> => {

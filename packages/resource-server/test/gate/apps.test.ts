@@ -197,6 +197,7 @@ describe.each([
   test.each([
     ['/unlisted', 403, 'No rule lists'],
     ['/a/../b', 403, 'more than one way'],
+    ['/caf%E9', 403, 'not UTF-8'],
     ['/_gate/nothing', isProxy ? 404 : 403, isProxy ? 'sign-in is off' : 'No rule lists'],
     ['/closed', 401, 'not signed in'],
   ])('a browser at %s gets a page, and a program JSON', async (path, status, reason) => {
@@ -206,6 +207,28 @@ describe.each([
       body: expect.stringMatching(`^<!doctype[^]*${reason}.*<a href`),
     });
     expect(JSON.parse((await get(path)).body)).toHaveProperty('error');
+  });
+});
+
+describe('a mistake in the set-up is named', () => {
+  test('a rule that lies outside the path of GATE_URL', async () => {
+    const paths = ['/admin/*', '/wiki/admin/*', '/wiki', '/*'];
+    const rules = paths.map((path) => ({ path, allow: 'anyone' }));
+    const { log } = await start({ rules, env: { GATE_URL: 'https://app.test/wiki' } });
+    expect(log.filter(({ level }) => level === 40).map(({ msg }) => msg)).toEqual([
+      expect.stringMatching(/^The rule for \/admin\/\* /),
+    ]);
+  });
+
+  test("a proxy that asks about the gate's own pages", async () => {
+    const { get } = await start({ env: SIGN_IN }, false);
+    expect((await get('/wiki/_gate/sign-in')).body).toContain('route them straight to the gate');
+  });
+
+  test('a forgotten upstream', async () => {
+    const { call } = await start({}, false);
+    const { body } = await (await call()).send(headOf('GET / HTTP/1.1', [HOST, PAGE])).reply();
+    expect(body).toMatch(/^<!doctype.*GATE_UPSTREAM/s);
   });
 });
 

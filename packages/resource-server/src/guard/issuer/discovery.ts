@@ -27,6 +27,11 @@ export class Discovery {
     return this.#metadata ?? this.#load();
   }
 
+  /** Fails unless the issuer answers now. */
+  async confirm(): Promise<void> {
+    await this.#load();
+  }
+
   /** The URL in one member of the metadata, or `undefined` if the issuer has no such endpoint. */
   async endpoint(name: string): Promise<URL | undefined> {
     const value = (await this.metadata())[name];

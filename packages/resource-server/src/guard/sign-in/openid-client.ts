@@ -45,6 +45,8 @@ export class OpenIdClient {
 
   authorizationUrl({ state, nonce, verifier }: PendingSignIn, stepUp: Record<string, string>): Promise<string> {
     return this.#attempt(async () => {
+      // Or the browser would be left with its own error page.
+      await this.#discovery.confirm();
       const url = await this.#pageUrl('authorization_endpoint', {
         response_type: 'code',
         redirect_uri: this.#address.urlOf('callback'),

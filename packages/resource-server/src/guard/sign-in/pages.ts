@@ -28,10 +28,10 @@ export const FOREIGN_SIGN_OUT = notice(
   "Signing out works only from the app's own pages. Go back to the app, and sign out there.",
 );
 
-export const PARTLY_SIGNED_OUT = notice(
+export const PARTLY_SIGNED_OUT = htmlPage(
   503,
   'You are signed out of this app only',
-  'The sign-in service could not be told, so you may still be signed in there. Sign out there too.',
+  html`<p>The sign-in service could not be told, so you may still be signed in there. Sign out again shortly.</p>${signOutForm('sign-out')}`,
 );
 
 /** `query` leads the next attempt to the same page. */

@@ -144,6 +144,18 @@ describe.each(frameworks)('$name', (framework) => {
     expect(await tabs.at(-1).status('/api/thing', PAGE)).toBe(200);
   });
 
+  test('while the issuer is down, a browser is not sent there, and can finish its sign-out later', async () => {
+    const { provider, visitor } = await start();
+    await visitor.signIn(provider);
+    provider.override = { metadata: (res) => res.destroy(), revocation: (res) => res.destroy() };
+    const { signOut } = read(await visitor.send('/auth/sign-out', form({ origin: APP })));
+    const page = read(await visitor.send('/auth/sign-in?return_to=/notes', PAGE));
+    expect([page.status, page.links['Sign in again']]).toEqual([503, expect.stringContaining('notes')]);
+    provider.override = {};
+    const { location } = await visitor.send(targetOf(signOut, `${APP}/auth/`), form({ origin: APP }));
+    expect(location).toContain(`${provider.url}/logout`);
+  });
+
   test('a refused form and an outage get a page with a way on, and a program still gets JSON', async () => {
     const { provider, visitor } = await start();
     const unsigned = read(await visitor.send('/api/thing', form({ origin: APP, referer: `${APP}/edit` })));
