@@ -4,6 +4,8 @@ import { IncomingMessage } from 'node:http';
 import type { Reply } from '../../guard/http/reply.js';
 import { jsonReply } from '../reply.js';
 
+const METHODS_WITH_BODY = ['POST', 'PUT', 'PATCH'];
+
 const OFFERS_UPGRADE = Symbol('offers an upgrade');
 
 /** Node hands every request with `Upgrade` to the upgrade listener. Java and curl offer h2c with ordinary ones. */
@@ -49,7 +51,16 @@ export function hasBody(request: IncomingMessage): boolean {
  * not expect unread, and then take it for the next request. Others send a body for HEAD, which the next caller would get.
  */
 export function leavesConnectionClean(request: IncomingMessage): boolean {
-  return !hasBody(request) && request.method !== 'HEAD';
+  const { method = '' } = request;
+  return hasBody(request) ? METHODS_WITH_BODY.includes(method) && isOneLine(request) : method !== 'HEAD';
+}
+
+/** Such a body, as most JSON and forms are, can hold no request. A connection for each would cost two thirds of the rate. */
+function isOneLine(request: IncomingMessage): boolean {
+  if (!request.complete || isChunked(request)) return false;
+  const body: Buffer = request.read(request.readableLength);
+  request.unshift(body);
+  return !body.includes('\n') && !body.includes('\r');
 }
 
 /** Whether the caller gets this reply in chunks. Throws for a reply that cannot be passed on. */

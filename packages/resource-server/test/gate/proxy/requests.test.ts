@@ -144,11 +144,25 @@ test.each([
   expect(app.seen.map(({ line }) => line)).toEqual([`${method} / HTTP/1.1`]);
 });
 
-test('requests without a body share a connection to the app', async () => {
+test.each([
+  ['GET', '', 1],
+  ['POST', '{"a": "b"}', 1],
+  ['POST', '{"a":\n"b"}', 2],
+  ['POST', '{"a":\r"b"}', 2],
+  ['GET', '{"a": "b"}', 2],
+])('two requests by %s with the body %j take %i connection(s) to the app', async (method, body, connections) => {
   const { app, call } = await startProxy();
   const caller = await call();
-  for (const method of ['GET', 'POST', 'GET']) await caller.send(headOf(`${method} / HTTP/1.1`, [HOST])).reply();
-  expect([app.seen.length, app.connections]).toEqual([3, 1]);
+  const request = headOf(`${method} / HTTP/1.1`, [HOST, ['Content-Length', String(body.length)]]) + body;
+  for (const _ of [1, 2]) await caller.send(request).reply();
+  expect([app.seen.map((each) => each.body), app.connections]).toEqual([[body, body], connections]);
+});
+
+test('a body that is still on its way is the last on its connection, whatever its start', async () => {
+  const { app, call } = await startProxy();
+  app.serve = async (wire) => app.seen.push(await wire.head());
+  (await call()).send(`${headOf('POST / HTTP/1.1', [HOST, ['Content-Length', '99']])}harmless`);
+  await expect.poll(() => app.seen.map((each) => valuesOf(each, 'connection'))).toEqual([['close']]);
 });
 
 test.each([
