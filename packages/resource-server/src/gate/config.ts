@@ -1,6 +1,7 @@
 import type { X509Certificate } from 'node:crypto';
 import { isScopeName } from '@keyturn/shared';
 import {
+  booleanSetting,
   certificatesSetting,
   choiceSetting,
   DAY,
@@ -36,6 +37,7 @@ export type GateConfig = ServiceConfig & {
   /** For the rules that name none. With an upstream here or there, the gate is itself the reverse proxy. */
   upstream: string | undefined;
   upstreamTimeoutMs: number;
+  upstreamReadsBodies: boolean;
   /** In place of Node's authorities. */
   upstreamCertificates: X509Certificate[] | undefined;
   metrics: { host: string; port: number } | undefined;
@@ -48,6 +50,7 @@ Settings, from the environment:
   GATE_HOST, GATE_PORT                where it listens (127.0.0.1, ${PORT})
   GATE_UPSTREAM                       be the reverse proxy in front of this URL; a rule's upstream overrules it
   GATE_UPSTREAM_TIMEOUT               how long an app may take to begin its reply (5m)
+  GATE_UPSTREAM_READS_BODIES          true reuses connections after a POST; only for apps that read every body
   GATE_UPSTREAM_CA_FILE               the authorities to trust for an https upstream, or its own certificate
   GATE_PROXY                          with no upstream, name the proxy that calls /check: ${PROXIES.join(', ')}
   GATE_TRUSTED_PROXIES                the proxies in front of the gate: addresses or ranges (loopback)
@@ -76,6 +79,7 @@ export function readGateConfig(env: Environment): GateConfig {
     proxy,
     upstream,
     upstreamTimeoutMs: durationSetting(env, 'GATE_UPSTREAM_TIMEOUT', SECOND, DAY) ?? 5 * MINUTE,
+    upstreamReadsBodies: booleanSetting(env, 'GATE_UPSTREAM_READS_BODIES'),
     upstreamCertificates: certificatesSetting(env, 'GATE_UPSTREAM_CA_FILE'),
     metrics: readMetricsAddress(env, 'GATE'),
     signIn: readSignIn(env, service.url),

@@ -162,13 +162,18 @@ function unfitValue({ name, source }: MappedHeader): Reply {
   return jsonReply(403, 'access_denied', description, description.replace("This caller's", "Your account's"));
 }
 
-function viewAs({ method, target }: OriginalRequest, request: IncomingMessage, isCookieOnly: boolean): RequestView {
+function viewAs(
+  { method, target, takesNoCookie }: OriginalRequest,
+  request: IncomingMessage,
+  isCookieOnly: boolean,
+): RequestView {
   // Anyone can imitate a preflight, and the app may not treat it as one. So it needs a rule like any request.
   const isHidden = (name: string): boolean =>
     name === 'access-control-request-method' || (isCookieOnly && CREDENTIAL_HEADERS.includes(name));
   return {
     method,
     target,
+    takesNoCookie,
     socket: request.socket,
     header: (name) => (isHidden(name) ? undefined : headerOf(request, name)),
   };

@@ -50,7 +50,11 @@ export function forwardAuthListener(gate: Gate): Listener {
     }
     const original = readOriginalRequest(request, proxy);
     if (typeof original === 'string') return misconfigured(original, request);
-    const decision = await decide(request, original);
+    const view = { ...requestViewOf(request, original.target), method: original.method };
+    const decision = await decide(request, {
+      ...original,
+      takesNoCookie: needsDetour(proxy, view) && !followsDetour(view),
+    });
     log.info(logFieldsOf(original, decision), 'Request');
     return decision;
   }
@@ -59,15 +63,12 @@ export function forwardAuthListener(gate: Gate): Listener {
     const path = pathOf(request.url ?? '');
     if (!isQuestion(path, proxy)) return ownRoute(path, request);
     const decision = await judge(request);
-    if (decision.reply) return { reply: refusalFor(proxy, decision), headers: decision.headers };
-    let { headers } = decision;
+    const { headers } = decision;
+    if (decision.reply) return { reply: refusalFor(proxy, decision), headers };
+    const { site, view } = decision;
     const setsCookie = headers?.some(([name]) => name === 'Set-Cookie') ?? false;
-    // These can add a cookie to the app's response, but cannot keep that response out of caches.
-    if (setsCookie && (proxy === 'traefik' || proxy === 'envoy') && isCacheable(decision.view)) {
-      const detour = detourFor(decision);
-      if (detour) return { reply: detour, headers };
-      headers = undefined;
-    }
+    if (setsCookie && site.signIn && needsDetour(proxy, view))
+      return { reply: { status: 307, headers: { Location: site.signIn.addressOf(view) }, body: null }, headers };
 
     const credentials = decision.keepsCredentials ? CREDENTIAL_HEADERS : [];
     const forProxy = {
@@ -93,17 +94,19 @@ export function forwardAuthListener(gate: Gate): Listener {
   return { server, close: () => closeServer(server) };
 }
 
-function isCacheable(view: RequestView): boolean {
-  return (view.method === 'GET' || view.method === 'HEAD') && !opensWebSocket(view);
+/**
+ * These proxies can add a cookie to the app's response, but cannot keep that response out of caches. So for a request
+ * whose response could be cached, a redirect to the same address carries the cookie.
+ */
+function needsDetour(proxy: ProxyName | undefined, view: RequestView): boolean {
+  return (proxy === 'traefik' || proxy === 'envoy') && ['GET', 'HEAD'].includes(view.method) && !opensWebSocket(view);
 }
 
-/**
- * A redirect to the same address, to carry the cookie. Not for a program, which may keep no cookies and would go round
- * in circles, nor for another origin's script, which would fail at it.
- */
-function detourFor({ view, site: { signIn } }: Admission): Reply | undefined {
-  const follows = isNavigation(view) || view.header('sec-fetch-site') === 'same-origin';
-  return signIn && follows ? { status: 307, headers: { Location: signIn.addressOf(view) }, body: null } : undefined;
+/** A program may keep no cookies and would go round in circles. Another origin's script would fail at the redirect. */
+function followsDetour(view: RequestView): boolean {
+  return (
+    isNavigation(view) || view.header('sec-fetch-mode') === 'no-cors' || view.header('sec-fetch-site') === 'same-origin'
+  );
 }
 
 /** nginx's `auth_request` takes only 401 and 403 for refusals, and drops their bodies. */

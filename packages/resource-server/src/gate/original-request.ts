@@ -1,10 +1,14 @@
 import { type IncomingMessage, METHODS } from 'node:http';
+import type { RequestView } from '../guard/http/request.js';
 import type { ProxyName } from './config.js';
 import { asVariable } from './header-names.js';
 import type { IdentityHeaders } from './identity-headers.js';
 
 /** The request that the proxy asks about. */
-export type OriginalRequest = { method: string; target: string; host: string | undefined };
+export type OriginalRequest = { method: string; target: string; host: string | undefined } & Pick<
+  RequestView,
+  'takesNoCookie'
+>;
 
 const KNOWN_METHODS = new Set(METHODS);
 

@@ -15,6 +15,12 @@ test.each([
     { 'sec-fetch-mode': 'cors', 'sec-fetch-site': 'same-origin' },
     [307, `${APP}/wiki/page?a=1`, true],
   ],
+  [
+    "a neighbour's image",
+    'GET',
+    { 'sec-fetch-mode': 'no-cors', 'sec-fetch-site': 'same-site' },
+    [307, `${APP}/wiki/page?a=1`, true],
+  ],
   ['a form', 'POST', { ...NAVIGATION, origin: APP }, [200, undefined, true]],
   [
     "another origin's script",
@@ -44,4 +50,11 @@ test.each([
   const { status, location, set } = await visitor.send('/check', question);
   expect([status, location, set.length > 0]).toEqual(expected);
   expect(await visitor.status('/check', question)).toBe(200);
+
+  // With or without the new cookies, the sign-in lasts.
+  for (let expiry = 0; expiry < 6; expiry++) {
+    advance(700);
+    await visitor.send('/check', question);
+    expect(await visitor.status('/check', question)).toBe(200);
+  }
 });

@@ -22,6 +22,8 @@ export class CallerConnection {
   readonly socket: Socket;
   readonly #waiting: Turn[] = [];
   #current: ServerResponse | undefined;
+  /** Its body may go on after its reply. */
+  #latest: IncomingMessage | undefined;
   #isBroken = false;
   #early: Buffer = Buffer.alloc(0);
 
@@ -31,15 +33,15 @@ export class CallerConnection {
     // Node calls this after a connection's last response. Closing while the caller still sends would reset the
     // connection, and the caller might never read that response (RFC 9112 section 9.6).
     socket.destroySoon = () => {
-      const deadline = setTimeout(() => socket.destroy(), MAX_LINGER_MS).unref();
-      socket
-        .end()
-        .setTimeout(LINGER_MS)
-        .once('close', () => clearTimeout(deadline));
+      socket.end().setTimeout(LINGER_MS);
+      // The server's limit for a whole request holds until then.
+      if (this.#latest?.complete === false) this.#latest.once('end', this.#closeBeforeLong);
+      else this.#closeBeforeLong();
     };
-    // A caller may wait in silence for as long as the app does, but not leave its reply unread.
     socket.on('timeout', () => {
-      if (this.#current === undefined || socket.writableLength > 0 || !socket.writable) socket.destroy();
+      // A caller may wait in silence for as long as the app does, but not leave its reply unread.
+      const waitsForApp = (this.#current !== undefined && socket.writable) || this.#latest?.isPaused();
+      if (!waitsForApp || socket.writableLength > 0) socket.destroy();
     });
   }
 
@@ -81,6 +83,7 @@ export class CallerConnection {
     if (this.#current && this.socket.readableEnded) this.socket.destroy();
     if (this.#isBroken) return;
     this.#isBroken = true;
+    if (!this.socket.writable) this.#closeBeforeLong();
     if (this.#current?.req.complete === false) {
       if (this.#current.headersSent) this.cut();
       else refuse();
@@ -111,8 +114,15 @@ export class CallerConnection {
 
   #begin(response: ServerResponse, serve: () => void): void {
     this.#current = response.on('close', this.#next);
+    this.#latest = response.req;
     serve();
   }
+
+  /** Every byte puts off the socket's own time-out. */
+  readonly #closeBeforeLong = (): void => {
+    const deadline = setTimeout(() => this.socket.destroy(), MAX_LINGER_MS).unref();
+    this.socket.once('close', () => clearTimeout(deadline));
+  };
 
   readonly #keepEarly = (bytes: Buffer): void => {
     this.#early = Buffer.concat([this.#early, bytes]);

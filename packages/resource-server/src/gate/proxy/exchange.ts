@@ -5,7 +5,7 @@ import { errorCode } from '@keyturn/shared/service';
 import type { HeaderList } from '../../guard/http/reply.js';
 import type { CallerConnection } from './caller-connection.js';
 import { interimHead, reasonOf, replyFields, requestTrailers, trailersOf } from './fields.js';
-import { goesInChunks, hasBody, isChunked, leavesConnectionClean, namesWebSocket } from './framing.js';
+import { goesInChunks, hasBody, isChunked, namesWebSocket } from './framing.js';
 import { tunnel } from './tunnel.js';
 import type { Upstream } from './upstream.js';
 
@@ -29,6 +29,7 @@ export type Passage = {
   replyHeaders: HeaderList | undefined;
   /** Whether the caller gets 1xx replies other than 100. */
   takesInterim: boolean;
+  mayReuseConnection: boolean;
   timeoutMs: number;
   isReserved(name: string): boolean;
   onHead(status: number): void;
@@ -52,7 +53,7 @@ export class Exchange {
   constructor(caller: Caller, passage: Passage) {
     const { request, response, isHandshake } = caller;
     const { upstream, fields, timeoutMs } = passage;
-    const isLast = isHandshake || !leavesConnectionClean(request);
+    const isLast = isHandshake || !passage.mayReuseConnection;
     if (isHandshake) fields.push('Connection', 'Upgrade', 'Upgrade', 'websocket');
     else if (isLast) fields.push('Connection', 'close');
 

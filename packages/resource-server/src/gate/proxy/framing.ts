@@ -48,19 +48,14 @@ export function hasBody(request: IncomingMessage): boolean {
 
 /**
  * Whether the connection to the app may carry another request after this one. Simple servers leave a body that they do
- * not expect unread, and then take it for the next request. Others send a body for HEAD, which the next caller would get.
+ * not expect unread, and take it for the next request or its start. Others send a body for HEAD, which the next caller
+ * would get. `readsBodies` is the operator's word that the app reads or discards an ordinary body.
  */
-export function leavesConnectionClean(request: IncomingMessage): boolean {
+export function leavesConnectionClean(request: IncomingMessage, readsBodies: boolean): boolean {
   const { method = '' } = request;
-  return hasBody(request) ? METHODS_WITH_BODY.includes(method) && isOneLine(request) : method !== 'HEAD';
-}
-
-/** Such a body, as most JSON and forms are, can hold no request. A connection for each would cost two thirds of the rate. */
-function isOneLine(request: IncomingMessage): boolean {
-  if (!request.complete || isChunked(request)) return false;
-  const body: Buffer = request.read(request.readableLength);
-  request.unshift(body);
-  return !body.includes('\n') && !body.includes('\r');
+  return hasBody(request)
+    ? readsBodies && METHODS_WITH_BODY.includes(method) && !isChunked(request)
+    : method !== 'HEAD';
 }
 
 /** Whether the caller gets this reply in chunks. Throws for a reply that cannot be passed on. */

@@ -1,5 +1,4 @@
 import type { IncomingMessage } from 'node:http';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { arrivalOf } from '@keyturn/shared';
 import { partsOf } from '../../guard/guard.js';
 import { pathOf } from '../../guard/http/request.js';
@@ -9,7 +8,7 @@ import { gatePage, metadata } from '../own-routes.js';
 import { type Answer, appFailure, forCaller, send } from '../reply.js';
 import { type Caller, Exchange, type UpstreamFailure } from './exchange.js';
 import { requestFields } from './fields.js';
-import { hasBody, malformed, offersUpgrade } from './framing.js';
+import { leavesConnectionClean, malformed, offersUpgrade } from './framing.js';
 import { OpenStreams } from './open-streams.js';
 import { Upstream } from './upstream.js';
 
@@ -39,8 +38,6 @@ export class ReverseProxy {
       this.#gate.log.info({ status: flaw.status, refusal: flaw.refusal?.description }, 'Request');
       return send(response, { reply: flaw });
     }
-    // So that Node parses as much of the body as has come with the head.
-    if (hasBody(request)) await nextTurn();
     const judged = this.#judge(request);
     const outcome = judged instanceof Promise ? await judged : judged;
     if (outcome.reply) send(response, outcome);
@@ -87,6 +84,7 @@ export class ReverseProxy {
       replyHeaders: admission.headers,
       // nginx before 1.29 takes any for the final reply.
       takesInterim: !isProxied && request.httpVersion === '1.1',
+      mayReuseConnection: leavesConnectionClean(request, config.upstreamReadsBodies),
       timeoutMs: config.upstreamTimeoutMs,
       isReserved: this.#isReserved,
       onHead: (status) => passing?.answered(status),

@@ -5,6 +5,8 @@ export type RequestView = Arrival & {
   readonly method: string;
   /** Path and query as the client sent them, before any mounting or rewriting. */
   readonly target: string;
+  /** No cookie can be set in the response. */
+  readonly takesNoCookie?: boolean | undefined;
 };
 
 /** Those in which a caller presents a credential other than the cookie. */

@@ -4,6 +4,7 @@ import type { RequestView } from '../http/request.js';
 
 /** The cookies of one request, and the changes that its response will make. */
 export class CookieJar {
+  readonly isReadOnly: boolean;
   readonly #home: URL;
   readonly #prefix: string;
   readonly #sent: Record<string, string | undefined>;
@@ -11,6 +12,7 @@ export class CookieJar {
 
   /** Every name gets `prefix`, and cookies without it are not seen. */
   constructor(request: RequestView, home: URL, prefix: string) {
+    this.isReadOnly = request.takesNoCookie ?? false;
     this.#home = home;
     this.#prefix = prefix;
     this.#sent = parse(request.header('cookie') ?? '');
@@ -30,6 +32,7 @@ export class CookieJar {
 
   /** Without `maxAge`, the cookie lasts until the browser closes. */
   set(name: string, value: string, maxAge?: number): void {
+    if (this.isReadOnly) return;
     const { pathname, protocol } = this.#home;
     const path = pathname.slice(0, -1) || '/';
     // Strict would withhold it from the issuer's redirect back, and from links on other sites.

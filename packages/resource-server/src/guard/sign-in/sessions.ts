@@ -156,6 +156,7 @@ export class Sessions {
   }
 
   async #save(jar: CookieJar, session: Session): Promise<void> {
+    if (jar.isReadOnly) return;
     this.#refresher.noteSent(session);
     try {
       await this.#cookie.write(jar, session);

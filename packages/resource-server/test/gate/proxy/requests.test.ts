@@ -67,32 +67,35 @@ const requests = fc
     };
   });
 
-test('the app sees each allowed request once, as it was sent and in order, and no other', async () => {
-  const { app, call } = await startProxy();
-  let passed = 0;
-  await fc.assert(
-    fc.asyncProperty(fc.array(requests, { minLength: 1, maxLength: 5 }), cuts, async (all, places) => {
-      const sent = all.slice(0, all.findIndex(({ isLast }) => isLast) + 1 || undefined);
-      app.seen.length = 0;
-      const caller = await call();
-      await sendInParts(caller, sent.map(({ bytes }) => bytes).join(''), places);
-      for (const { method, isAllowed } of sent)
-        expect(statusOf(await caller.reply(method))).toBe(isAllowed ? 200 : 401);
-      caller.socket.destroy();
+test.each(['false', 'true'])(
+  'the app sees each allowed request once, as it was sent and in order, and no other (%#)',
+  async (reads) => {
+    const { app, call } = await startProxy({ env: { GATE_UPSTREAM_READS_BODIES: reads } });
+    let passed = 0;
+    await fc.assert(
+      fc.asyncProperty(fc.array(requests, { minLength: 1, maxLength: 5 }), cuts, async (all, places) => {
+        const sent = all.slice(0, all.findIndex(({ isLast }) => isLast) + 1 || undefined);
+        app.seen.length = 0;
+        const caller = await call();
+        await sendInParts(caller, sent.map(({ bytes }) => bytes).join(''), places);
+        for (const { method, isAllowed } of sent)
+          expect(statusOf(await caller.reply(method))).toBe(isAllowed ? 200 : 401);
+        caller.socket.destroy();
 
-      const seen = app.seen.map((each) => ({
-        ...each,
-        headers: each.headers.filter(([name]) => !GATES_OWN.test(name)),
-      }));
-      expect(seen).toEqual(sent.filter(({ isAllowed }) => isAllowed).map(({ atApp }) => atApp));
-      for (const each of app.seen)
-        expect([...valuesOf(each, 'content-length'), ...valuesOf(each, 'transfer-encoding')].length).toBeLessThan(2);
-      passed += seen.length;
-    }),
-    { seed: 24, numRuns: 500 },
-  );
-  expect(passed).toBeGreaterThan(500);
-});
+        const seen = app.seen.map((each) => ({
+          ...each,
+          headers: each.headers.filter(([name]) => !GATES_OWN.test(name)),
+        }));
+        expect(seen).toEqual(sent.filter(({ isAllowed }) => isAllowed).map(({ atApp }) => atApp));
+        for (const each of app.seen)
+          expect([...valuesOf(each, 'content-length'), ...valuesOf(each, 'transfer-encoding')].length).toBeLessThan(2);
+        passed += seen.length;
+      }),
+      { seed: 24, numRuns: 500 },
+    );
+    expect(passed).toBeGreaterThan(500);
+  },
+);
 
 test('no damaged request brings the app a second one, or ends the gate', async () => {
   const { app, call, accepted } = await startProxy();
@@ -145,25 +148,21 @@ test.each([
 });
 
 test.each([
-  ['GET', '', 1],
-  ['POST', '{"a": "b"}', 1],
-  ['POST', '{"a":\n"b"}', 2],
-  ['POST', '{"a":\r"b"}', 2],
-  ['GET', '{"a": "b"}', 2],
-])('two requests by %s with the body %j take %i connection(s) to the app', async (method, body, connections) => {
-  const { app, call } = await startProxy();
-  const caller = await call();
-  const request = headOf(`${method} / HTTP/1.1`, [HOST, ['Content-Length', String(body.length)]]) + body;
-  for (const _ of [1, 2]) await caller.send(request).reply();
-  expect([app.seen.map((each) => each.body), app.connections]).toEqual([[body, body], connections]);
-});
-
-test('a body that is still on its way is the last on its connection, whatever its start', async () => {
-  const { app, call } = await startProxy();
-  app.serve = async (wire) => app.seen.push(await wire.head());
-  (await call()).send(`${headOf('POST / HTTP/1.1', [HOST, ['Content-Length', '99']])}harmless`);
-  await expect.poll(() => app.seen.map((each) => valuesOf(each, 'connection'))).toEqual([['close']]);
-});
+  ['GET', 'none', 'false', 1],
+  ['POST', 'length', 'false', 2],
+  ['POST', 'length', 'true', 1],
+  ['POST', 'chunked', 'true', 2],
+  ['GET', 'length', 'true', 2],
+])(
+  'two requests by %s with the framing %s, and GATE_UPSTREAM_READS_BODIES=%s, take %i connection(s)',
+  async (method, framing, reads, connections) => {
+    const { app, call } = await startProxy({ env: { GATE_UPSTREAM_READS_BODIES: reads } });
+    const caller = await call();
+    const [frame, body] = framed(framing, framing === 'none' ? [] : ['password=secret'], []);
+    for (const _ of [1, 2]) await caller.send(headOf(`${method} / HTTP/1.1`, [HOST, ...frame]) + body).reply();
+    expect([app.seen.length, app.connections]).toEqual([2, connections]);
+  },
+);
 
 test.each([
   ['two hosts', headOf('GET / HTTP/1.1', [HOST, ['Host', 'other.test']]), 400],

@@ -197,6 +197,26 @@ test('an app that accepts an upload before it has read it gets all of it', async
   await expect.poll(() => app.seen[0]?.body.length).toBe(5 * MB);
 });
 
+test('an upload that was accepted early may take longer than a closing connection otherwise lasts', async () => {
+  const { app, gate } = await startProxy();
+  app.serve = async (wire) => {
+    const head = await wire.head();
+    app.seen.push(await wire.send(OK).body(head));
+  };
+  vi.useFakeTimers({ toFake: ['setTimeout'], shouldAdvanceTime: true });
+  onTestFinished(() => void vi.useRealTimers());
+  const socket = connect({ port: new URL(gate.url).port, host: '127.0.0.1', allowHalfOpen: true }).on(
+    'error',
+    () => {},
+  );
+  onTestFinished(() => void socket.destroy());
+  socket.resume().write(`${headOf('POST / HTTP/1.1', [HOST, ['Content-Length', '2'], ['Connection', 'close']])}a`);
+  await once(socket, 'end');
+  vi.advanceTimersByTime(60_000);
+  socket.write('b');
+  await expect.poll(() => app.seen[0]?.body, { timeout: 3_000 }).toBe('ab');
+});
+
 test('pipelined requests take one connection to the app, up to a limit', async () => {
   const { app, call, log } = await startProxy();
   const caller = (await call()).send(GET.repeat(257));
