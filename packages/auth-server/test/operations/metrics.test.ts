@@ -112,7 +112,9 @@ describe('metrics', () => {
         .map((series) => `keyturn_${series}`)
         .join(' '),
     );
-    expect(namesIn(readFileSync(`${repository}/docs/operations/monitoring.md`, 'utf8'))).toEqual(served);
+    // The gate's own tests check its section.
+    const page = readFileSync(`${repository}/docs/operations/monitoring.md`, 'utf8');
+    expect(namesIn(page.replace(/## The gate's metrics.*?\n## /s, ''))).toEqual(served);
     const rules = parse(readFileSync(`${repository}/examples/alerts.yaml`, 'utf8')).groups.flatMap(
       (group) => group.rules,
     );

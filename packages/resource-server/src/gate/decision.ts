@@ -156,10 +156,10 @@ function explained(reply: Reply, refusing: CompiledRule | undefined, { rule }: T
 
 /** Leaving the header out instead could pass for no group or no tenant, and so for more rights. */
 function unfitValue({ name, source }: MappedHeader): Reply {
-  const description =
-    `This caller's ${source} cannot be sent in the header ${name}: it has a control character, a space at either end, ` +
+  const problem =
+    `${source} cannot be sent in the header ${name}: it has a control character, a space at either end, ` +
     'or a comma within an item of a list. Ask an administrator to change it.';
-  return jsonReply(403, 'access_denied', description, description.replace("This caller's", "Your account's"));
+  return jsonReply(403, 'access_denied', `This caller's ${problem}`, `Your account's ${problem}`);
 }
 
 function viewAs(

@@ -7,6 +7,7 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
 import { Certificates } from '../../../../test/support/certificates.js';
+import { proseOf } from '../../../../test/support/manual.js';
 import { HOST, startProxy } from '../support/gate.js';
 import { headOf, startRawApp, statusOf, valuesOf } from '../support/wire.js';
 
@@ -277,4 +278,8 @@ test('metrics are on a port of their own, with no label that a caller chooses', 
     ]),
   );
   expect(text).not.toContain('secret');
+  const [section] = proseOf('operations/monitoring.md').match(/## The gate's metrics.*?\n## /s);
+  expect(new Set(section.match(/(?<=`)(keyturn|guard)_\w+/g))).toEqual(
+    new Set(text.match(/(?<=# TYPE )(keyturn|guard)_\w+/g)),
+  );
 });
