@@ -9,6 +9,10 @@ import { ConflictError } from '../../../platform/errors/operator-errors.js';
 import type { FormField, FormValues } from './field.js';
 
 const MEMBER_DIGEST_LENGTH = 7;
+/** A request may have 64 KB. This leaves room for what is typed. */
+const MAX_FORM_BYTES = 48_000;
+/** In place of the members' digests, if they would not fit. The field is then saved only if nobody else has changed it. */
+const TOO_MANY = 'many';
 
 /** A member of a list or a set of fields. One that `isWhole` can be added or removed, but has no parts to edit. */
 type Member = { key: string; value: unknown; isWhole: boolean };
@@ -23,7 +27,9 @@ export function rememberShown(fields: FormField[], values: FormValues): void {
     const [whole, members] = digestNames(field);
     const value = field.read(values);
     values.set(whole, digestOf(value));
-    if (hasMembers(value)) values.set(members, marksOf(value, []).join('.'));
+    if (!hasMembers(value)) continue;
+    const marks = marksOf(value, []).join('.');
+    values.set(members, values.toString().length + marks.length <= MAX_FORM_BYTES ? marks : TOO_MANY);
   }
 }
 
@@ -48,6 +54,7 @@ export function editsOf(fields: FormField[], values: FormValues): Fields {
       );
     if (subject && mine === true && !isEdited(subject)) return unlessChanged([subject]);
     if (field.oneRuleOf) return unlessChanged(fields.filter(({ name }) => field.oneRuleOf?.includes(name)));
+    if (values.get(members) === TOO_MANY) return unlessChanged([field]);
     if (!hasMembers(mine) && !values.has(members)) return mine;
     // A form of an earlier release does not say which members it showed.
     if (!values.has(members) && !wasShown(field, null)) return unlessChanged([field]);
@@ -111,10 +118,12 @@ function membersOf(value: unknown): Member[] {
 
 function marksOf(value: unknown, path: string[]): string[] {
   if (!hasMembers(value)) return [markOf([...path, value])];
-  return membersOf(value).flatMap(({ key, value: part, isWhole }) => [
+  const marks = membersOf(value).flatMap(({ key, value: part, isWhole }) => [
     markOf([...path, key]),
     ...(isWhole ? [] : marksOf(part, [...path, key])),
   ]);
+  // Without a mark of its own, a list that has only lost a member would count as unedited.
+  return Array.isArray(value) ? [markOf([...path, value]), ...marks] : marks;
 }
 
 function markOf(path: unknown[]): string {

@@ -1,0 +1,53 @@
+import { afterAll, describe, expect, test } from 'vitest';
+import { AuthServer, TESTER } from '../../../../../test/support/auth-server.js';
+import { newUser, Visitor } from '../../../../../test/support/visitor.js';
+import { apis } from '../../../src/operations/entries/apis.js';
+
+const auth = await AuthServer.start();
+const { db } = auth.installation;
+const admin = await Visitor.signedIn(auth, await newUser(auth, { roles: ['keyturn:admin'] }));
+afterAll(() => auth.close());
+
+async function formOfNewApi(name, scopes) {
+  await apis.create(auth.installation, TESTER, { name, audience: name, scopes });
+  return admin.open(`/console/apis/edit?entry=${name}`);
+}
+
+describe('an API with hundreds of scopes', () => {
+  const scopesOf = (name, count, more = {}) =>
+    Array.from({ length: count }, (_, index) => ({
+      name: `${name}.orders${index}:read`,
+      description: `Read the orders of shop ${index}`,
+      ...more,
+    }));
+
+  test.each([
+    ['described', 500, {}],
+    ['restricted', 400, { roles: ['Editor', 'Staff'] }],
+  ])('that are %s can be saved', async (name, count, more) => {
+    const form = await formOfNewApi(name, scopesOf(name, count, more));
+    expect((await form.press('Save', { 'scopes.0.description': 'Mine' })).status).toBe(200);
+    const { scopes } = await apis.show(db, name);
+    expect([scopes.length, scopes[0].description]).toEqual([count, 'Mine']);
+  });
+
+  test('does not get back a scope that someone else has removed, nor lose one that they have added', async () => {
+    const [, ...kept] = scopesOf('shared', 500);
+    const form = await formOfNewApi('shared', scopesOf('shared', 500));
+    const scopes = [...kept, { name: 'theirs' }];
+    await apis.update(auth.installation, TESTER, 'shared', { scopes });
+    const cells = Object.keys(form.form('Save').fields).filter((name) => name.startsWith('scopes.'));
+    for (const mine of [{ 'scopes.1.description': 'Mine' }, Object.fromEntries(cells.map((name) => [name, '']))]) {
+      const tab = await form.press('Save', { ...mine, confirmed: 'yes' });
+      expect(tab.all('#scopes-error')).toEqual([expect.stringContaining('Someone else')]);
+    }
+    expect((await apis.show(db, 'shared')).scopes).toEqual(scopes);
+  });
+});
+
+test('taking a scope from a role is refused if someone else has opened the scope to everyone', async () => {
+  const form = await formOfNewApi('opened', [{ name: 'opened:read', roles: ['A', 'B'] }]);
+  await apis.update(auth.installation, TESTER, 'opened', { scopes: ['opened:read'] });
+  const tab = await form.press('Save', { 'scopes.0.roles': 'A', confirmed: 'yes' });
+  expect(tab.all('#scopes-error')).toEqual([expect.stringContaining('Someone else')]);
+});
