@@ -28,7 +28,7 @@ const ALREADY_SENT = 'If the first answer had a secret or a link that you did no
 export type ConsoleContext = {
   issuer: string;
   pageRequest: PageRequest;
-  /** The form that was sent, or the query. With a `formState.failure`, the form that was kept during a sign-in. */
+  /** The form that was sent, or the query. With a `formState.failure`, the form that is to be shown again. */
   values: URLSearchParams;
   user: User;
   actor: Actor;
@@ -38,9 +38,13 @@ export type ConsoleContext = {
   show(view: ConsoleView): View;
 };
 
+type Dependencies = { issuer: string; forms: Forms; signInFlow: SignInFlow };
+
+type Show = (context: ConsoleContext) => Awaitable<PageReply>;
+
 /** `path` is relative to the console. Each path that takes a POST also takes a GET, which shows the form. */
 export type ConsolePage = { path: string } & (
-  | { method: 'GET'; handle(context: ConsoleContext): Awaitable<PageReply> }
+  | { method: 'GET'; handle: Show }
   | { method: 'POST'; repeatable?: true; handle(context: ConsoleContext): Awaitable<PageReply | Unconfirmed> }
 );
 
@@ -50,10 +54,12 @@ export function entryOf({ pageRequest }: ConsoleContext): string {
 }
 
 /** Every page of the console goes through here, so none can forget the role or the form's token. */
-export function forAdministrators(
-  { issuer, forms, signInFlow }: { issuer: string; forms: Forms; signInFlow: SignInFlow },
-  page: ConsolePage,
-): Page {
+export function forAdministrators(dependencies: Dependencies, pages: ConsolePage[]): Page[] {
+  const shownAt = new Map(pages.flatMap((page) => (page.method === 'GET' ? [[page.path, page.handle] as const] : [])));
+  return pages.map((page) => guarded(dependencies, page, shownAt.get(page.path)));
+}
+
+function guarded({ issuer, forms, signInFlow }: Dependencies, page: ConsolePage, showForm: Show | undefined): Page {
   const { method, path } = page;
   const section = /^\/[\w-]+/.exec(path)?.[0] ?? '';
 
@@ -93,6 +99,11 @@ export function forAdministrators(
 
   const common = { path: inConsole(path), requires };
   if (page.method === 'GET') return readOnlyPage(forms, { ...common, show: answerWith(page.handle) });
-  const alreadySent = { advice: ALREADY_SENT, continueTo: inConsole(section) };
-  return formAction(forms, { ...common, repeatable: page.repeatable, alreadySent, submit: answerWith(page.handle) });
+  return formAction(forms, {
+    ...common,
+    repeatable: page.repeatable,
+    alreadySent: { advice: ALREADY_SENT, continueTo: inConsole(section) },
+    showIfGenuine: showForm && answerWith(showForm),
+    submit: answerWith(page.handle),
+  });
 }

@@ -56,7 +56,7 @@ function entryPages<Stored extends Entry>(installation: Installation, section: S
 export function consolePages(dependencies: ConsoleDependencies): Page[] {
   const { installation, replica, needsSecondFactor, checkUp } = dependencies;
   const [apis, clients, users, apiKeys] = sectionsOf(installation, replica);
-  return [
+  return forAdministrators(dependencies, [
     overviewPage(installation, replica, checkUp),
     ...keyPages(installation),
     ...entryPages(installation, apis),
@@ -67,5 +67,5 @@ export function consolePages(dependencies: ConsoleDependencies): Page[] {
     providersPage(installation, checkUp),
     auditPage(installation),
     ...tokenPages(installation),
-  ].map((page) => forAdministrators(dependencies, page));
+  ]);
 }

@@ -88,7 +88,11 @@ type FormPage<T> = ReadOnlyPage<T> & {
 };
 
 /** Without `show`, a failure gets the error page. */
-type FormAction<T> = Omit<FormPage<T>, 'show'> & Partial<Pick<FormPage<T>, 'show'>>;
+type FormAction<T> = Omit<FormPage<T>, 'show'> & {
+  show?: FormPage<T>['show'];
+  /** In place of `show`, for a form that must never be shown with values that another site has sent. */
+  showIfGenuine?: FormPage<T>['show'];
+};
 
 export const STALE_FORM = 'This form was out of date, or cookies are blocked for this site. Please try again.';
 const STALE_BUTTON = 'This form was out of date, or was sent from another site. Nothing was changed.';
@@ -176,7 +180,8 @@ export function formAction<T extends Admitted>(forms: Forms, action: FormAction<
       : formError(show ? STALE_FORM : STALE_BUTTON, 403);
     if (result instanceof Unconfirmed) return result.question;
     if (!('message' in result)) return result;
-    if (show) return show(pageRequest, admitted, { ...formState, failure: result });
+    const showAgain = show ?? (isGenuine ? action.showIfGenuine : undefined);
+    if (showAgain) return showAgain(pageRequest, admitted, { ...formState, failure: result });
     throw new OAuthError('invalid_request', result.message, { status: result.status, headers: result.headers });
   });
 }

@@ -2,6 +2,8 @@ import { afterAll, describe, expect, test } from 'vitest';
 import { AuthServer, TESTER } from '../../../../../test/support/auth-server.js';
 import { newUser, Visitor } from '../../../../../test/support/visitor.js';
 import { apis } from '../../../src/operations/entries/apis.js';
+import { users } from '../../../src/operations/entries/users.js';
+import { DAY } from '../../../src/platform/time.js';
 
 const auth = await AuthServer.start();
 const { db } = auth.installation;
@@ -50,4 +52,23 @@ test('taking a scope from a role is refused if someone else has opened the scope
   await apis.update(auth.installation, TESTER, 'opened', { scopes: ['opened:read'] });
   const tab = await form.press('Save', { 'scopes.0.roles': 'A', confirmed: 'yes' });
   expect(tab.all('#scopes-error')).toEqual([expect.stringContaining('Someone else')]);
+});
+
+describe('a form that was open for over a week', () => {
+  const old = () => ({ form_id: `${auth.now - 7 * DAY}.x`, name: 'Typed' });
+
+  test('comes back with what was typed, and can then be saved', async () => {
+    const user = await newUser(auth);
+    const again = await (await admin.open(`/console/users/edit?entry=${user}`)).press('Save', old());
+    expect([again.status, again.alert]).toEqual([409, expect.stringContaining('over a week')]);
+    expect(await users.show(db, user)).not.toHaveProperty('name');
+    await again.press('Save');
+    expect(await users.show(db, user)).toMatchObject({ name: 'Typed' });
+  });
+
+  test('is not filled in by another site', async () => {
+    const form = await admin.open(`/console/users/edit?entry=${await newUser(auth)}`);
+    const tab = await form.press('Save', old(), { 'sec-fetch-site': 'same-site' });
+    expect([tab.status, tab.has('Save')]).toEqual([403, false]);
+  });
 });
