@@ -8,10 +8,12 @@ import { searchUsers } from '../../src/model/users/search.js';
 import { checkBackup, restoreBackup } from '../../src/operations/backup/restore.js';
 import { existingTables, insertJsonRows, readCounters, setCounters } from '../../src/operations/backup/store.js';
 import { writeBackup } from '../../src/operations/backup/write.js';
+import { sweep } from '../../src/operations/sweep.js';
 import { dailyCounts } from '../../src/platform/audit/counts.js';
 import { MIGRATIONS } from '../../src/platform/database/connect.js';
 import { openInstallation } from '../../src/platform/installation/open.js';
 import { readConfig } from '../../src/platform/settings/config.js';
+import { DAY } from '../../src/platform/time.js';
 
 const KNOWN = knownMigrations(MIGRATIONS);
 
@@ -94,4 +96,19 @@ test('names and sign-ins that an earlier release stored are found and counted', 
   await migrate(url, MIGRATIONS);
   expect(await searchUsers(db, { search: 'lukasz o’connor' }, { limit: 5 })).toHaveLength(1);
   expect((await dailyCounts(db, 'sign_in.failed', 2, Date.now())).sort()).toEqual([0, 3]);
+});
+
+test('users sign in and the sweep runs while every table is published for logical replication', async () => {
+  const server = await AuthServer.forTest();
+  const { db } = server.installation;
+  await db.query('create publication everything for all tables');
+  expect([(await server.signIn()).status, (await server.signIn()).status]).toEqual([200, 200]);
+  await sweep(db, server.now, DAY);
+
+  // PostgreSQL refuses to update or delete in a published table that has no replica identity.
+  const unidentified = await db.read(
+    `select relname from pg_class where relnamespace = current_schema()::regnamespace and relkind = 'r'
+     and relreplident <> 'f' and not exists (select from pg_index where indrelid = pg_class.oid and indisprimary)`,
+  );
+  expect(unidentified).toEqual([]);
 });
