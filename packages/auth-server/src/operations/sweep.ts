@@ -60,12 +60,13 @@ function expiries(auditRetentionMs: number): Expiry[] {
 
 /** Deletes in short transactions that skip locked rows, so it delays no request, and replicas can sweep at once. */
 export async function sweep(db: Queryable, now: number, auditRetentionMs: number, signal?: AbortSignal): Promise<void> {
-  await unpackAuditBatches(db);
   for (const expiry of expiries(auditRetentionMs)) {
     let done = BATCH;
     while (done === BATCH && !signal?.aborted)
       done = (await db.query(batchSql(expiry), [new Date(now - (expiry.keepMs ?? 0))])).length;
   }
+  // Last, since a batch that a command of 06218f2 left can be too large for a server's time limit.
+  await unpackAuditBatches(db, signal);
 }
 
 /** The statement returns a row for each row that it has deleted or kept. */

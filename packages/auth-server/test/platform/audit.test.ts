@@ -6,7 +6,7 @@ import { clients } from '../../src/operations/entries/clients.js';
 import { users } from '../../src/operations/entries/users.js';
 import { sweep } from '../../src/operations/sweep.js';
 import { FailureLog } from '../../src/platform/audit/failure-log.js';
-import { recordEvents, searchAudit } from '../../src/platform/audit/store.js';
+import { recordChanges, recordEvents, searchAudit } from '../../src/platform/audit/store.js';
 import { DAY, HOUR } from '../../src/platform/time.js';
 
 const search = (auth, query = {}) => searchAudit(auth.installation.db, { limit: 1000, ...query });
@@ -61,6 +61,38 @@ test("apply's events are in order, and a server adds them if the command ends ri
   cutOff.mockRestore();
   const sweeps = () => Promise.all([1, 2].map(() => sweep(db, auth.now, 90 * DAY)));
   expect(namesOf(await logged(auth, sweeps))).toEqual(expected);
+});
+
+/** Makes a statement that adds more than 10,000 entries outlast the server's time limit. */
+const SLOW_IN_BULK = `
+  create function slow_in_bulk() returns trigger language plpgsql as $$
+  begin perform pg_sleep(60) from added having count(*) > 10000; return null; end $$;
+  create trigger slow_in_bulk after insert on audit_events referencing new table as added
+    for each statement execute function slow_in_bulk()`;
+
+test('a server adds the events that a command left, though they are too many for one statement', async () => {
+  const auth = await AuthServer.forTest();
+  const { db } = auth.installation;
+  await db.query(SLOW_IN_BULK);
+  const names = Array.from({ length: 12_345 }, (_, index) => `user${index}`);
+  await auth.change(async (change) =>
+    recordChanges(
+      { ...change, isBulk: true, afterCommit: () => {} },
+      names.map((subject) => ({ event: 'user.deleted', subject })),
+    ),
+  );
+  await Promise.all([1, 2].map(() => sweep(db, auth.now, 90 * DAY)));
+  const events = await search(auth, { event: 'user.deleted', limit: 20_000 });
+  expect(events.map(({ subject }) => subject).reverse()).toEqual(names);
+});
+
+test('a batch that cannot be added does not keep the sweep from deleting', async () => {
+  const auth = await AuthServer.forTest();
+  const { db } = auth.installation;
+  await db.query(`insert into audit_batches (at, actor, place, events) values (now(), 'test', 0, 'not JSON');
+    insert into throttles values ('old', now() - interval '1 hour')`);
+  await expect(sweep(db, auth.now, 90 * DAY)).rejects.toThrow('json');
+  expect(await db.read(`select from throttles where key = 'old'`)).toEqual([]);
 });
 
 test("a key's whole life is logged", async () => {

@@ -33,6 +33,9 @@ export type AuditQuery = {
 
 /** About a thousand entries. */
 const LARGE_CHANGE_BYTES = 100_000;
+/** Together they keep a statement that indexes batches well within a server's time limit. */
+const EVENTS_PER_BATCH = 1_000;
+const BATCHES_PER_STATEMENT = 10;
 
 const INSERT = `insert into audit_events (at, event, actor, subject, address, details)
   select * from jsonb_to_recordset($1)
@@ -60,10 +63,13 @@ export function recordChanges({ tx, now, actor, isBulk, afterCommit }: Change, e
   const at = new Date(now);
   if (isBulk) {
     afterCommit(indexBatchesOfChange);
-    tx.enqueue(
-      'insert into audit_batches (at, actor, address, events, place) select $1, $2, $3, $4, count(*) from audit_batches',
-      [at, actor.name, actor.address, toJson(events)],
-    );
+    for (let start = 0; start < events.length; start += EVENTS_PER_BATCH) {
+      tx.enqueue(
+        `insert into audit_batches (at, actor, address, events, place)
+         select $1, $2, $3, $4, coalesce(max(place) + 1, 0) from audit_batches`,
+        [at, actor.name, actor.address, toJson(events.slice(start, start + EVENTS_PER_BATCH))],
+      );
+    }
     return;
   }
   enqueueEvents(
@@ -85,14 +91,23 @@ async function indexBatchesOfChange({ db }: { db: Queryable }): Promise<void> {
 }
 
 /** Moves the batches that bulk changes have stored into the audit log. Safe to run in several processes at once. */
-export async function unpackAuditBatches(db: Queryable): Promise<void> {
-  await db.query(
-    `with batches as (delete from audit_batches returning *)
-     insert into audit_events (at, actor, address, event, subject, details)
-     select at, actor, address, event, subject, details from batches,
-       rows from (jsonb_to_recordset(events::jsonb) as (event text, subject text, details jsonb)) with ordinality as given
-     order by at, place, ordinality`,
-  );
+export async function unpackAuditBatches(db: Queryable, signal?: AbortSignal): Promise<void> {
+  for (let moved = BATCHES_PER_STATEMENT; moved === BATCHES_PER_STATEMENT && !signal?.aborted; ) {
+    // It waits for a batch that another process is moving, so that the entries stay in order.
+    const batches = await db.query(
+      `with batches as (
+         delete from audit_batches
+         where id = any (array(select id from audit_batches order by at, place, id limit $1 for update)) returning *
+       ), entries as (
+         insert into audit_events (at, actor, address, event, subject, details)
+         select at, actor, address, event, subject, details from batches,
+           rows from (jsonb_to_recordset(events::jsonb) as (event text, subject text, details jsonb)) with ordinality as given
+         order by at, place, ordinality
+       ) select from batches`,
+      [BATCHES_PER_STATEMENT],
+    );
+    moved = batches.length;
+  }
 }
 
 /** Newest first. */
