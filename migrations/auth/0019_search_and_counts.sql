@@ -22,10 +22,6 @@ create table sign_in_counts (
 );
 create index sign_in_counts_day on sign_in_counts (day, event);
 
--- They have no primary key, and would refuse updates and deletes while they are published for logical replication.
-alter table sign_in_counts replica identity full;
-alter table former_apis replica identity full;
-
 create function count_sign_ins() returns trigger language plpgsql as $$
 declare
   tally record;

@@ -92,8 +92,13 @@ describe('measuring', () => {
     });
   });
 
+  test('has no verdict against a peer that gave no reply', async () => {
+    expect((await run({ ours: rates(100), peer: rates(0) }, [asFastAs('peer')])).verdicts).toEqual(['inconclusive']);
+  });
+
   test.each([
-    ['met', 'its rate is only noisy', [70, 130]],
+    ['met', 'its rate is only noisy', [70, 130, 130]],
+    ['inconclusive', 'its rate falls short in most rounds', [60, 60, 130]],
     ['missed', 'its rate shows that it waits', [70, 80]],
   ])('by CPU time says %s of a frugal server when %s', async (verdict, _, ownRates) => {
     const subjects = {

@@ -1,9 +1,9 @@
 // Targets that are judged over rounds, and the measuring that decides them.
 
 import { percentile, wholeNumber } from '../figures.js';
-import { type Direction, medianInterval, type Target, verdictOf } from './verdict.js';
+import { afterVeto, type Direction, medianInterval, type Target, verdictOf } from './verdict.js';
 
-/** One figure of a round. A goal is missed if the figure `veto` misses it, whatever this figure says. */
+/** One figure of a round. A goal is missed if the figure `veto` misses it, and not met unless that one's median reaches it. */
 export type Measure<Round> = { name: string; better: Direction; of(round: Round): number; veto?: Measure<Round> };
 
 /** With `against`, `limit` is for the ratio of the two subjects' figures in the same round. */
@@ -69,7 +69,7 @@ function judge<Round>({ what, subject, against, measure, limit }: Goal<Round>, r
     const ours = named(rounds, subject).map(of);
     if (against === undefined) return ours;
     const theirs = named(rounds, against).map(of);
-    return ours.map((figure, round) => figure / (theirs[round] ?? Number.NaN));
+    return ours.map((figure, round) => figure / (theirs[round] || Number.NaN));
   }
   const show = (value: number): string => (against === undefined ? wholeNumber(value) : value.toFixed(2));
   const unit = against === undefined ? '' : ' ×';
@@ -81,12 +81,12 @@ function judge<Round>({ what, subject, against, measure, limit }: Goal<Round>, r
   }
 
   const { better, veto } = measure;
-  const isVetoed = veto !== undefined && verdictOf(samplesOf(veto), veto.better, limit) === 'missed';
+  const verdict = verdictOf(samplesOf(measure), better, limit);
   const figures = (veto ? [measure, veto] : [measure]).map(describe);
   return {
     what,
     wanted: `${better === 'higher' ? 'at least' : 'at most'} ${show(limit)}${unit}`,
     measured: `${figures.join('; ')}; n = ${named(rounds, subject).length}`,
-    verdict: isVetoed ? 'missed' : verdictOf(samplesOf(measure), better, limit),
+    verdict: veto ? afterVeto(verdict, samplesOf(veto), veto.better, limit) : verdict,
   };
 }

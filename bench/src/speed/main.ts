@@ -53,7 +53,7 @@ const program = new Command('npm run bench --')
   .option('--guards <count>', 'guards on the feed', between(1, 10_000), 1_000)
   .option(
     '--baseline <commit>',
-    'also measure this git commit, side by side; repeatable (default: the releases, if no scenario is named)',
+    'also measure this git commit, side by side; repeatable. If no scenario is named, the releases are measured too',
     (commit, earlier: string[] = []) => [...earlier, commit],
   )
   .option('--no-targets', 'report the targets, but fail only for a wrong reply')
@@ -63,7 +63,7 @@ const program = new Command('npm run bench --')
 const options = program.opts<Options & { targets: boolean; baseline?: string[] }>();
 const named = SCENARIOS.filter(({ name }) => program.args.length === 0 || program.args.includes(name));
 // A whole run must not pass without the targets that compare with the releases.
-const commits = new Set(options.baseline ?? (program.args.length === 0 ? RELEASES : []));
+const commits = new Set([...(program.args.length === 0 ? RELEASES : []), ...(options.baseline ?? [])]);
 
 const whole = new Scope();
 let current = whole;

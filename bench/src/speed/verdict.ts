@@ -1,3 +1,5 @@
+import { percentile } from '../figures.js';
+
 /** Only "met" passes. */
 export type Verdict = 'met' | 'missed' | 'inconclusive';
 
@@ -32,9 +34,19 @@ export function medianInterval(samples: number[]): { low: number; high: number }
 export function verdictOf(samples: number[], better: Direction, limit: number): Verdict {
   const interval = medianInterval(samples);
   if (interval === undefined) return 'inconclusive';
-  const ends = [interval.low, interval.high].map((end) => (better === 'higher' ? end >= limit : end <= limit));
+  const ends = [interval.low, interval.high].map((end) => reaches(end, better, limit));
   if (ends.every(Boolean)) return 'met';
   return ends.some(Boolean) ? 'inconclusive' : 'missed';
+}
+
+/** `samples` are of a second, noisier figure. It need not prove the target, but it must not speak against it. */
+export function afterVeto(verdict: Verdict, samples: number[], better: Direction, limit: number): Verdict {
+  if (verdictOf(samples, better, limit) === 'missed') return 'missed';
+  return verdict === 'met' && !reaches(percentile(samples, 50), better, limit) ? 'inconclusive' : verdict;
+}
+
+function reaches(value: number, better: Direction, limit: number): boolean {
+  return better === 'higher' ? value >= limit : value <= limit;
 }
 
 /** For a count, a peak or a worst case, of which a run has only one. */
