@@ -2,6 +2,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { closeSync, existsSync, openSync } from 'node:fs';
 import { chmod, lchown, mkdir, open, readdir, readFile, rename, rm, stat } from 'node:fs/promises';
+import { totalmem } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { errorCode, errorMessage, OperatorError } from '@keyturn/shared/service';
@@ -24,11 +25,20 @@ const STOP_TIMEOUT_MS = 30_000;
 const NOBODY = 65534;
 const SERVER_ID = 65529;
 
+const MIB = 1024 * 1024;
+
+/** An eighth of the machine's or container's memory, within these bounds. It is taken only as the data needs it. */
+function cacheMib(): number {
+  const memory = Math.min(totalmem(), process.constrainedMemory() || Infinity);
+  return Math.min(Math.max(Math.floor(memory / MIB / 8), 128), 1024);
+}
+
 const SETTINGS = {
   listen_addresses: '',
   unix_socket_directories: '.',
   unix_socket_permissions: '0700',
   max_connections: '400',
+  shared_buffers: `${cacheMib()}MB`,
   io_method: 'sync',
   // Failed statements and their details can quote what users stored.
   log_min_error_statement: 'panic',
