@@ -14,22 +14,28 @@ export type Consequences = {
 };
 
 export class UnconfirmedError extends Error {
-  readonly consequences: Consequences;
-
-  constructor(consequences: Consequences) {
+  constructor(
+    readonly consequences: Consequences,
+    /** One word for each kind of thing that ends. Counts are left out, since they move while the operator reads. */
+    readonly effects: string[],
+  ) {
     super('The change has to be confirmed.');
-    this.consequences = consequences;
   }
 }
 
 export type ReviewOptions = {
   ask: 'always' | 'if it ends something' | 'never';
+  /** Whether the change ends something that leaves no trace in `Consequences`. */
+  endsMore?: boolean;
   /** An extra check, which throws to refuse the change. It sees the database as the change leaves it. */
   check?: ((tx: Queryable) => Promise<void>) | undefined;
 };
 
 /** Throws `UnconfirmedError` as `ask` says, and refuses to leave the installation without an administrator. */
-export function operatorReview({ ask, check }: ReviewOptions): Review {
+export function operatorReview(
+  { ask, endsMore, check }: ReviewOptions,
+  isConfirmed: (effects: string[]) => boolean,
+): Review {
   return async (change, work) => {
     const { tx } = change;
     const hadAdministrator = await hasAdministrator(tx);
@@ -45,8 +51,13 @@ export function operatorReview({ ask, check }: ReviewOptions): Review {
     }
     if (ask === 'never') return result;
     const consequences = await consequencesOf(change, last?.position);
-    if (ask === 'always' || consequences.revoked.length > 0 || Object.keys(consequences.ended).length > 0)
-      throw new UnconfirmedError(consequences);
+    const effects = [
+      ...new Set(consequences.revoked.map(({ kind }) => `tokens-of-${kind}`)),
+      ...Object.keys(consequences.ended),
+      ...(endsMore ? ['more'] : []),
+    ];
+    if ((ask === 'always' || effects.length > 0) && !isConfirmed(effects))
+      throw new UnconfirmedError(consequences, effects);
     return result;
   };
 }

@@ -85,9 +85,7 @@ function guarded({ issuer, forms, signInFlow }: Dependencies, page: ConsolePage,
         user,
         actor: actorOf(pageRequest, user),
         formState,
-        reviewed: ({ ask, check }) => ({
-          review: operatorReview({ ask: formState.isConfirmed ? 'never' : ask, check }),
-        }),
+        reviewed: (options) => ({ review: operatorReview(options, formState.isConfirmed) }),
         show: (view) => inLayout(section, user.definition.username, view),
       };
       try {

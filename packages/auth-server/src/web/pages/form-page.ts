@@ -6,6 +6,7 @@
 //   A double press, or a reload    "This form was already sent", unless the page is `repeatable`.
 //   A concurrent edit              `show` again, with a `failure`, if the page's `version` has changed.
 //   Confirmation                   `submit` returns `Unconfirmed`, whose `ConfirmationForm` sends the form again.
+//                                  It asks again if the change would by then end more than the question said.
 
 import type { User } from '../../model/users/store.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';

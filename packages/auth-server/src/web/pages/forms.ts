@@ -56,7 +56,7 @@ export class Forms {
         shown: version,
       }),
       values: () => new URLSearchParams([...params.toSearchParams()].filter(([name]) => !OWN_FIELDS.includes(name))),
-      isConfirmed: method === 'POST' && params.has('confirmed'),
+      isConfirmed: (effects) => method === 'POST' && confirms(params.get('confirmed'), effects),
     };
   }
 
@@ -136,6 +136,12 @@ export class Forms {
   #token(browser: string, userId = ''): string {
     return this.#installation.vault.hash(`form ${userId}`, browser);
   }
+}
+
+/** A question that an earlier release showed is answered with `yes`, and does not say which effects it named. */
+function confirms(answer: string | undefined, effects: string[]): boolean {
+  if (answer === undefined) return false;
+  return answer === 'yes' || effects.every((effect) => answer.split(' ').includes(effect));
 }
 
 /** The values count, so that a user can go back, change a form and send it again. */

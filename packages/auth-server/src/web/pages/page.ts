@@ -53,8 +53,8 @@ export type FormState = {
   fields(): Query;
   /** The request's parameters, without those hidden fields. */
   values(): URLSearchParams;
-  /** Whether a `ConfirmationForm` sent the request. */
-  isConfirmed: boolean;
+  /** Whether a `ConfirmationForm` sent the request, and had all these `effects`. */
+  isConfirmed(effects: string[]): boolean;
   failure?: FormError;
 };
 

@@ -2,6 +2,7 @@ import { afterAll, describe, expect, test } from 'vitest';
 import { AuthServer, TESTER } from '../../../../../test/support/auth-server.js';
 import { newUser, Visitor } from '../../../../../test/support/visitor.js';
 import { apis } from '../../../src/operations/entries/apis.js';
+import { clients } from '../../../src/operations/entries/clients.js';
 import { users } from '../../../src/operations/entries/users.js';
 import { DAY } from '../../../src/platform/time.js';
 
@@ -52,6 +53,46 @@ test('taking a scope from a role is refused if someone else has opened the scope
   await apis.update(auth.installation, TESTER, 'opened', { scopes: ['opened:read'] });
   const tab = await form.press('Save', { 'scopes.0.roles': 'A', confirmed: 'yes' });
   expect(tab.all('#scopes-error')).toEqual([expect.stringContaining('Someone else')]);
+});
+
+test('an app with very long rules can be opened', async () => {
+  const claims = Object.fromEntries(Array.from({ length: 35 }, (_, index) => [`claim${index}`, 'a']));
+  const workloads = Array.from({ length: 100 }, (_, index) => ({
+    issuer: 'https://ci.example',
+    audience: 'keyturn',
+    subject: `job${index}`,
+    claims,
+  }));
+  await clients.create(auth.installation, TESTER, {
+    client_id: 'jobs',
+    token_endpoint_auth_method: 'none',
+    grant_types: ['urn:ietf:params:oauth:grant-type:jwt-bearer'],
+    workloads,
+  });
+  const page = await admin.open('/console/clients/edit?entry=jobs');
+  expect([page.status, page.has('Save')]).toEqual([200, true]);
+});
+
+test('a question is asked again if the change would by now end more than it said', async () => {
+  const user = await newUser(auth);
+  const question = await (await admin.open(`/console/users/disable?entry=${user}`)).press('Disable');
+  expect(question.text).not.toContain('browser');
+  await Visitor.signedIn(auth, user);
+
+  const again = await question.press('Disable');
+  expect(again.all('.effects li')).toContainEqual(expect.stringContaining('browser'));
+  expect(await users.show(db, user)).toMatchObject({ disabled: false });
+  await Visitor.signedIn(auth, user);
+  await again.press('Disable');
+  expect(await users.show(db, user)).toMatchObject({ disabled: true });
+});
+
+test('a question about a rotation is asked again if it would by now end an older secret', async () => {
+  await formOfNewApi('rotated', []);
+  const form = await admin.open('/console/apis/rotate-secret?entry=rotated');
+  await form.press('Rotate secret');
+  const again = await form.press('Rotate secret', { overlap: '1h', confirmed: 'only api' });
+  expect(again.all('.effects li')).toEqual([expect.stringContaining('stops working at once')]);
 });
 
 describe('a form that was open for over a week', () => {

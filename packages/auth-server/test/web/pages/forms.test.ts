@@ -134,6 +134,21 @@ test.each([
   expect(await credentialsOf(username)).not.toEqual(before);
 });
 
+test('a question is asked again if the answer would by now turn off two-factor authentication', async () => {
+  const { username, visitor } = await withBothFactors();
+  const account = await visitor.open('/account');
+  const [aboutApp, aboutPasskey] = [await account.press('Turn off'), await account.press('Remove')];
+  expect(aboutPasskey.text).not.toContain('is then off');
+  await aboutApp.press('Turn off');
+  const before = await credentialsOf(username);
+
+  const again = await aboutPasskey.press('Remove');
+  expect(again.text).toContain('Two-factor authentication is then off');
+  expect(await credentialsOf(username)).toEqual(before);
+  await again.press('Remove');
+  expect(await credentialsOf(username)).not.toEqual(before);
+});
+
 test('a form that the database failed on is not said to have worked at a reload', async () => {
   const own = await AuthServer.forTest();
   const username = await newUser(own);

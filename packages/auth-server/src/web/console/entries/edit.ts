@@ -85,7 +85,7 @@ export function editEntryPages<Stored extends Entry>(
         label: 'Save',
         action: inConsole(path),
         cancelTo: entryPath(collection.path, name),
-        consequences: error.consequences,
+        unconfirmed: error,
       });
       return new Unconfirmed(context.show(question));
     }

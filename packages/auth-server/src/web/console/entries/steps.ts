@@ -118,7 +118,10 @@ function pagesOf<Stored extends Entry>(
     const entry = collection.nameOf(stored);
     const alsoEnds = step.alsoEnds?.(stored, installation.clock());
     try {
-      const options = context.reviewed({ ask: step.isDangerous || alsoEnds ? 'always' : 'if it ends something' });
+      const options = context.reviewed({
+        ask: step.isDangerous ? 'always' : 'if it ends something',
+        endsMore: Boolean(alsoEnds),
+      });
       const result = await step.run(installation, context, entry, options);
       await untilReplicasKnow();
       return done(context, entry, result);
@@ -130,7 +133,7 @@ function pagesOf<Stored extends Entry>(
         label,
         action: inConsole(path),
         cancelTo: entryPath(collection.path, entry),
-        consequences: error.consequences,
+        unconfirmed: error,
         alsoEnds,
       });
       return new Unconfirmed(context.show(question));

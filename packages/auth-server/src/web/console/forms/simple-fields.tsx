@@ -85,7 +85,8 @@ export function yaml(name: string, label: string, hint = ''): FormField {
     hint: `${hint} In YAML, as in a setup file.`.trim(),
     toText: (value) => stringify(value, { lineWidth: 0 }).trim(),
     fromText(content) {
-      const { document, flaw, lineOf } = parseYaml(content, 20_000);
+      // Any stored value fits, since a character makes two tokens at most. The size of a request limits what is typed.
+      const { document, flaw, lineOf } = parseYaml(content, Math.max(20_000, 2 * content.length));
       if (flaw) throw InvalidInputError.at([name], `is not valid YAML at line ${lineOf(flaw.offset)}`);
       try {
         // An alias can refer to its own ancestor, which JSON refuses.

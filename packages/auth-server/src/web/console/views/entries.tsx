@@ -2,7 +2,7 @@
 
 import type { VNode } from 'preact';
 import type { Fields } from '../../../model/manage/outcome.js';
-import type { Consequences } from '../../../operations/review.js';
+import type { Consequences, UnconfirmedError } from '../../../operations/review.js';
 import { Button, ButtonLink, ConfirmationForm, Form, Link, SubmitOrCancel } from '../../pages/layout/components.js';
 import type { Content, FormError, FormState, Query } from '../../pages/page.js';
 import {
@@ -245,14 +245,14 @@ type Question = {
   label: string;
   action: string;
   cancelTo: string;
-  consequences: Consequences;
-  /** An effect that `consequences` cannot know of. */
+  unconfirmed: UnconfirmedError;
+  /** An effect that the review cannot know of. */
   alsoEnds?: Content;
 };
 
 export function confirmationView(state: FormState, question: Question): ConsoleView {
-  const { title, lead, label, action, cancelTo, consequences, alsoEnds } = question;
-  const effects = [alsoEnds, ...effectsOf(consequences)].filter(Boolean);
+  const { title, lead, label, action, cancelTo, unconfirmed, alsoEnds } = question;
+  const effects = [alsoEnds, ...effectsOf(unconfirmed.consequences)].filter(Boolean);
   return {
     title,
     lead,
@@ -267,7 +267,7 @@ export function confirmationView(state: FormState, question: Question): ConsoleV
         ) : (
           <small>No token or sign-in ends.</small>
         )}
-        <ConfirmationForm state={state} action={action}>
+        <ConfirmationForm state={state} action={action} effects={unconfirmed.effects}>
           <ConfirmOrCancel label={label} cancelTo={cancelTo} />
         </ConfirmationForm>
       </Card>

@@ -21,6 +21,7 @@ import { type PageReply, type PageRequest, type Redirect, withQuery } from '../p
 import { CODES_SHOWN_ONCE, recoveryCodesView } from '../recovery-codes.js';
 import { actorOf, type SignInFlow } from '../sign-in-flow.js';
 import {
+  effectsOf,
   type Question,
   questionView,
   REMOVE_PASSWORD_QUESTION,
@@ -106,8 +107,8 @@ export function actionPages({ installation, replica, forms, signInFlow }: Depend
           fresh: true,
         }),
       async submit(pageRequest, signedIn, formState) {
-        if (formState.isConfirmed) return act(pageRequest, signedIn);
         const question = await ask(pageRequest, signedIn.user);
+        if (formState.isConfirmed(question ? effectsOf(question) : [])) return act(pageRequest, signedIn);
         return question ? new Unconfirmed(questionView(formState, path, question)) : { location: PATHS.account };
       },
     });

@@ -246,13 +246,18 @@ function PasskeyNameField({ value }: { value: string }): VNode {
 }
 
 /** What a user is asked before a change that cannot be undone. `yes` is the button's label. */
-export type Question = { title: string; effect: Content; yes: string };
+export type Question = { title: string; effect: Content; yes: string; isLastFactor?: boolean };
 
-export function questionView(formState: FormState, action: string, { title, effect, yes }: Question): View {
+export function effectsOf({ isLastFactor }: Question): string[] {
+  return isLastFactor ? ['last-factor'] : [];
+}
+
+export function questionView(formState: FormState, action: string, question: Question): View {
+  const { title, effect, yes } = question;
   return messageView(
     title,
     effect,
-    <ConfirmationForm state={formState} action={action}>
+    <ConfirmationForm state={formState} action={action} effects={effectsOf(question)}>
       <SubmitOrCancel label={yes} cancelTo={PATHS.account} />
     </ConfirmationForm>,
   );
@@ -281,6 +286,7 @@ export function turnOffAppQuestion({ isLastFactor }: { isLastFactor: boolean }):
       ? LAST_FACTOR_GOES
       : 'Its codes stop working, and you are signed out everywhere else. Your passkeys and recovery codes stay.',
     yes: 'Turn off',
+    isLastFactor,
   };
 }
 
@@ -300,5 +306,6 @@ export function removePasskeyQuestion({
       </>
     ),
     yes: 'Remove',
+    isLastFactor,
   };
 }

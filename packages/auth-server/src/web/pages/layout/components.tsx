@@ -94,10 +94,13 @@ export function Form({ state, action, hidden, children }: FormProps): VNode {
   );
 }
 
+/** `effects` has one word for each thing that the question warns of. The answer covers only those. */
+type ConfirmationProps = Omit<FormProps, 'hidden'> & { effects: string[] };
+
 /** The form of an `Unconfirmed` question. It sends the same values again, to the same `action`. */
-export function ConfirmationForm({ state, action, children }: Omit<FormProps, 'hidden'>): VNode {
+export function ConfirmationForm({ state, action, effects, children }: ConfirmationProps): VNode {
   return (
-    <Form state={state} action={action} hidden={{ confirmed: 'yes' }}>
+    <Form state={state} action={action} hidden={{ confirmed: ['only', ...effects].join(' ') }}>
       <HiddenFields fields={state.values()} />
       {children}
     </Form>
