@@ -94,6 +94,8 @@ describe('reading', () => {
     ['{\n  // people\n  "users": []\n}', 'line 2: a comment starts with #'],
     ['{\n  "users": [], /* none */\n  "apis": []\n}', 'line 2: a comment starts with #'],
     [`\`\`\`yaml\n${FILE}\`\`\``, 'line 1: remove the Markdown fence'],
+    ['{"users": [{"username": “ann”}]}', 'curly quotes'],
+    ['users:\n  - username: ann\n    roles: [‘Staff’]', /line 3: .*curly quotes/],
   ])('what pasting leaves behind is named (%#)', (text, message) => {
     expect(() => readSetup(text)).toThrow(message);
   });

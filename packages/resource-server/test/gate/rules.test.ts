@@ -40,6 +40,7 @@ describe('the rules file', () => {
     ['  - path: /b\n    scopes: [a]\n    roles:', 5, 'roles must be a list'],
     ['  - path: /b\n    roles: A, B', 4, 'roles must be a list'],
     ['  - path: /b\n    roles:\u00a0[A]', 4, 'no-break space'],
+    ['  - path: /b\n    roles: [“Staff”]', 4, 'curly quotes'],
     ['```', 3, 'Markdown fence'],
     ['  - path: /b\n    roles: []', 4, 'must not be empty'],
     ['  - path: /b\n    allow: anyone\n    methods:\n      - GET\n      - FETCH', 7, 'HTTP method'],

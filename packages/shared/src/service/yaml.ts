@@ -19,7 +19,10 @@ const MAX_DEPTH = 64;
 /** The parser searches all earlier anchors and aliases for each alias. */
 const MAX_REFERENCES = 10_000;
 
-/** `code` is the parser's, or `LIMIT`. Only a limit's message is sure not to quote the file. */
+/** As a word processor leaves them. YAML would take them as part of the value. */
+const IN_CURLY_QUOTES = /^[“„‘].*[”“’]$/;
+
+/** `code` is the parser's, `CURLY_QUOTES` or `LIMIT`. The parser's messages can quote the file. */
 export type YamlFlaw = { offset: number; code: string; message: string };
 
 export type YamlFile = { document: Document; flaw: YamlFlaw | undefined; lineOf(offset: number): number };
@@ -113,7 +116,7 @@ function* tokensOf(text: string, maxTokens: number, lines: LineCounter): Generat
   yield* parser.end();
 }
 
-/** Refuses a repeated key, an alias without a finished anchor, and aliases that stand for too many values. */
+/** Refuses curly quotes, a repeated key, an alias without a finished anchor, and aliases that stand for too many values. */
 function checkNodes({ contents }: Document, maxValues: number): void {
   const sizeOfAnchor = new Map<string, number>();
   let values = 0;
@@ -121,6 +124,8 @@ function checkNodes({ contents }: Document, maxValues: number): void {
   function check(node: unknown): void {
     if (!isNode(node)) return;
     const offset = node.range?.[0] ?? 0;
+    if (isScalar(node) && node.type === 'PLAIN' && IN_CURLY_QUOTES.test(String(node.value)))
+      throw new Refusal(offset, 'CURLY_QUOTES', 'a value is in curly quotes; type straight ones');
     const before = values;
     const size = isAlias(node) ? sizeOfAnchor.get(node.source) : 1;
     if (size === undefined) throw new Refusal(offset, 'BAD_ALIAS', 'An alias has no anchor');
