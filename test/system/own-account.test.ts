@@ -184,6 +184,33 @@ test('an invitation that is open in two tabs makes one passkey', async () => {
   await expect.poll(() => other.title()).toContain('This link no longer works');
 });
 
+test('a page that another browser has outdated does not ask the device, which would overwrite the passkey', async () => {
+  const [first, second] = [await person(), await person()];
+  await second.page.addInitScript(() => {
+    navigator.credentials.create = async ({ publicKey }) => {
+      document.title = `Asked to spare ${publicKey.excludeCredentials.length}`;
+      throw new DOMException('', 'NotAllowedError');
+    };
+  });
+  const link = await invite('jan');
+  for (const { page } of [first, second]) await page.goto(link);
+  await first.click('Create a passkey');
+  await first.at('Save your recovery codes');
+  await second.click('Create a passkey');
+  await expect.poll(() => second.page.title()).toContain('This link no longer works');
+
+  // With a session in both, the device is told of the passkey that was added meanwhile.
+  await second.page.context().addCookies(await first.page.context().cookies());
+  await second.page.goto(`${issuer}/account/passkey`);
+  await auth.installation.db.query(
+    `insert into passkeys (id, user_id, credential_id, public_key, rp_id, transports, name, synced, signs_in_alone, created_at)
+     select 'later', user_id, 'bGF0ZXI', public_key, rp_id, transports, name, synced, signs_in_alone, now() from passkeys
+     where user_id = (select id from users where username_key = 'jan')`,
+  );
+  await second.click('Create a passkey');
+  await expect.poll(() => second.page.title()).toBe('Asked to spare 2');
+});
+
 test("a synced passkey signs in from the browser's autofill", async () => {
   const device = { defaultBackupEligibility: true, defaultBackupState: true };
   const { page, at, click, methodsAtApi } = await person({ device, hasAutofill: true });

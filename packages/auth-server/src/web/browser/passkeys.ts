@@ -1,11 +1,30 @@
 // Runs the WebAuthn ceremony that a form describes, and sends the form with the authenticator's response.
 
-import { browserSupportsWebAuthn, startAuthentication, startRegistration } from '@simplewebauthn/browser';
+import {
+  browserSupportsWebAuthn,
+  type PublicKeyCredentialCreationOptionsJSON as CreationOptions,
+  startAuthentication,
+  startRegistration,
+} from '@simplewebauthn/browser';
 
 /**
- * An authenticator keeps one passkey for each account, so creating a second overwrites the first. The server names the
- * passkeys to spare when it renders a page, so a tab that was rendered earlier must not create one.
+ * An authenticator keeps one passkey for each account, so creating a second overwrites the first, unless the options
+ * name it. Another browser may have added one since this page was shown, so the page is fetched again for that list.
+ * Yields nothing if it no longer offers this user a passkey.
  */
+async function sparingEveryPasskey(options: CreationOptions, pageUrl: string): Promise<CreationOptions | undefined> {
+  const page = new DOMParser().parseFromString(
+    await (await fetch(pageUrl, { redirect: 'manual' })).text(),
+    'text/html',
+  );
+  const controls = page.querySelector<HTMLElement>('.passkey[data-kind=create]');
+  const current = JSON.parse(controls?.dataset.options ?? '{}');
+  return current.user?.id === options.user.id
+    ? { ...options, excludeCredentials: current.excludeCredentials }
+    : undefined;
+}
+
+/** The server may not yet know of a passkey that another tab has just created. */
 const otherTabs = new BroadcastChannel('keyturn passkey created');
 let isOutdated = false;
 otherTabs.onmessage = () => {
@@ -23,7 +42,9 @@ function offerPasskey(controls: HTMLElement): void {
   let isBusy = false;
 
   const runCeremony = async (useBrowserAutofill: boolean): Promise<void> => {
-    const optionsJSON = JSON.parse(controls.dataset.options ?? '');
+    const { options = '', page = '' } = controls.dataset;
+    const optionsJSON = isCreating ? await sparingEveryPasskey(JSON.parse(options), page) : JSON.parse(options);
+    if (!optionsJSON) return location.assign(page);
     const response = await (isCreating
       ? startRegistration({ optionsJSON })
       : startAuthentication({ optionsJSON, useBrowserAutofill }));

@@ -26,6 +26,8 @@ export type View = {
   style?: string;
   /** A `browserScript`, to run after the one that every page has. */
   script?: string | undefined;
+  /** Whether that script makes requests to this server. */
+  fetches?: boolean;
 };
 
 /** A location that starts with a slash is a page of this server, relative to the issuer. */

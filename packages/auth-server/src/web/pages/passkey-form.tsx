@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import type { Ceremony, CeremonyAnswer, PasskeyRefusal } from '../../identity/passkeys/ceremonies.js';
-import { HiddenFields } from './layout/components.js';
+import { HiddenFields, useUrl } from './layout/components.js';
 import { browserScript } from './layout/document.js';
 import { type Content, type FormError, formError, type PageRequest, type View } from './page.js';
 
@@ -8,13 +8,23 @@ const SCRIPT = browserScript('passkeys');
 
 /** For a view that holds `PasskeyControls`. */
 export function withPasskeyScript(view: View): View {
-  return { ...view, script: SCRIPT };
+  return { ...view, script: SCRIPT, fetches: true };
 }
 
+/** A ceremony that creates a passkey needs `page`, the address that shows it afresh. */
+type Props = { ceremony: Ceremony; page?: string; children: Content };
+
 /** The content of a form that runs a ceremony. It stays hidden in a browser that cannot use passkeys. */
-export function PasskeyControls({ ceremony, children }: { ceremony: Ceremony; children: Content }): VNode {
+export function PasskeyControls({ ceremony, page, children }: Props): VNode {
+  const pageUrl = useUrl(page ?? '');
   return (
-    <div class="passkey" data-kind={ceremony.kind} data-options={JSON.stringify(ceremony.options)} hidden>
+    <div
+      class="passkey"
+      data-kind={ceremony.kind}
+      data-page={page && pageUrl}
+      data-options={JSON.stringify(ceremony.options)}
+      hidden
+    >
       <HiddenFields fields={{ challenge: ceremony.sealed, response: '' }} />
       {children}
     </div>

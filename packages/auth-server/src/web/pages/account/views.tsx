@@ -66,8 +66,7 @@ export function passwordSetView({ definition }: User): View {
 
 const INTERRUPTIONS: Record<Interruption['cause'], string> = {
   expired: 'The sign-in that you had begun was open for too long. Go back to the app, and start again there.',
-  'other browser':
-    'Your sign-in began in another browser. Go back there and sign in with your new password, or open the app here.',
+  'other browser': 'Your sign-in began in another browser. Go back there and sign in with your new password.',
 };
 
 /** For a reset that began in an app's sign-in, which cannot go on. */
@@ -87,7 +86,7 @@ export function invitationView(formState: FormState, { invited, token, ceremony 
     <>
       {ceremony && (
         <Form state={formState} action={PATHS.invitation} hidden={{ token }}>
-          <PasskeyControls ceremony={ceremony}>
+          <PasskeyControls ceremony={ceremony} page={withQuery(PATHS.invitation, { token })}>
             <Button>Create a passkey</Button>
             <p>
               <small>You then sign in with your fingerprint, face or PIN, and have no password to remember.</small>
@@ -202,7 +201,7 @@ export function addPasskeyView(formState: FormState, { user, name, next, ceremon
     formState.failure,
     <>
       <Form state={formState} action={PATHS.addPasskey} hidden={{ next }}>
-        <PasskeyControls ceremony={ceremony}>
+        <PasskeyControls ceremony={ceremony} page={withQuery(PATHS.addPasskey, { next })}>
           <PasskeyNameField value={name} />
           <Button>Create a passkey</Button>
         </PasskeyControls>

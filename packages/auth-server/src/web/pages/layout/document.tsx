@@ -49,9 +49,10 @@ export function documentRenderer(issuer: string, brand: Brand): (view: View) => 
         </body>
       </html>
     );
+    const connect = view.fetches ? "; connect-src 'self'" : '';
     return {
       text: `<!doctype html>\n${renderToString(document)}\n`,
-      contentSecurityPolicy: `${POLICY}; style-src ${hashSource(style)}; script-src ${hashSource(script)}`,
+      contentSecurityPolicy: `${POLICY}${connect}; style-src ${hashSource(style)}; script-src ${hashSource(script)}`,
     };
   };
 }

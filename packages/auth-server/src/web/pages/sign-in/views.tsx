@@ -34,7 +34,7 @@ const NOTICES = new Map<string | undefined, string>(
   Object.entries({
     'not-recent': 'This step needs a recent sign-in, so please sign in again.',
     'timed-out': 'Your sign-in was not finished in time, so please start again.',
-    'form-unsent': 'You have to sign in again, so your form was not sent and nothing was changed.',
+    'form-unsent': 'You have to sign in again, so this time your form was not sent and nothing was changed.',
     'form-kept':
       'You have to sign in again, so nothing was changed. You then return to your form, as you left it but for passwords and codes.',
   } satisfies Record<SignInNotice, string>),
