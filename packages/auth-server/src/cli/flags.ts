@@ -7,11 +7,17 @@ import type { Fields } from '../model/manage/outcome.js';
 import { InvalidInputError } from '../platform/errors/operator-errors.js';
 import { fieldsNamedBy } from '../platform/errors/problems.js';
 import { type DeclaredField, declaredFields, type FlagDeclaration, isAbsent } from '../platform/input/declaration.js';
-import { addSecretOptions, secretFromOptions } from './options.js';
+import { splitNames } from '../platform/input/names.js';
+import { addSecretOptions, secretFromOptions, warnOfMissingUnit } from './options.js';
+import { warn } from './output.js';
 
 type Flag = FlagDeclaration & { field: DeclaredField };
 
-const SEPARATORS = { spaces: /\s+/, commas: /,/, 'spaces or commas': /[\s,]+/ };
+const SPLITTERS = {
+  spaces: (text: string) => text.split(/\s+/),
+  commas: splitNames,
+  'spaces or commas': (text: string) => text.split(/[\s,]+/),
+};
 
 /** A kind that is not listed has no form on a command line, unless its flag declares one. */
 const BY_KIND: Partial<Record<DeclaredField['kind'], FlagDeclaration>> = {
@@ -35,10 +41,10 @@ function flagsOf(schema: z.ZodObject): Flag[] {
   });
 }
 
-export function addFlags(command: Command, schema: z.ZodObject): Command {
+export function addFlags(command: Command, schema: z.ZodObject, { areOptional = false } = {}): Command {
   for (const flag of flagsOf(schema)) {
     if (flag.secret) addSecretOptions(command, flag.secret, flag.help ?? `the ${flag.secret}`);
-    else command.addOption(optionOf(flag));
+    else command.addOption(optionOf(flag, flag.field.isRequired && !areOptional));
   }
   return command;
 }
@@ -81,13 +87,13 @@ function flagName(field: string): string {
   return `--${field.replaceAll('_', '-')}`;
 }
 
-function optionOf(flag: Flag): Option {
+function optionOf(flag: Flag, isRequired = false): Option {
   const names = [flag.alias ?? [], flag.field.name].flat().map(flagName);
-  const option = new Option(`${names.join(', ')} <${flag.value}>`, helpOf(flag));
+  const option = new Option(`${names.join(', ')} <${flag.value}>`, helpOf(flag, isRequired));
   return flag.separator ? option.argParser((text: string, earlier: string[] = []) => [...earlier, text]) : option;
 }
 
-function helpOf({ field, help, separator }: Flag): string {
+function helpOf({ field, help, separator }: Flag, isRequired: boolean): string {
   const notes = [
     help ??
       [field.label]
@@ -97,7 +103,7 @@ function helpOf({ field, help, separator }: Flag): string {
     field.kind === 'choice' && `one of ${field.values.join(', ')}`,
     separator && `separated by ${separator}`,
     field.default && `${field.default} by default`,
-    field.isRequired && 'required',
+    isRequired && 'required',
   ];
   return notes.filter(Boolean).join('; ');
 }
@@ -112,9 +118,16 @@ function readFlag(command: Command, flag: Flag): unknown {
   if (secret) return secretFromOptions(command, secret);
   const texts = textsOf(command, flag);
   if (texts === undefined) return undefined;
-  if (separator) return texts.flatMap((text) => text.split(SEPARATORS[separator])).filter((entry) => entry.trim());
+  if (separator) {
+    const entries = texts.flatMap((text) => SPLITTERS[separator](text)).filter(Boolean);
+    // A scope or a URI may hold a comma, but it is more often a slip.
+    for (const entry of entries.filter((each) => separator === 'spaces' && each.includes(',')))
+      warn(`"${entry}" is one entry of ${flagName(field.name)}. To give several, separate them with spaces.`);
+    return entries;
+  }
   const [text] = texts;
   if (!text) return null;
+  if (field.kind === 'duration') warnOfMissingUnit(flagName(field.name), text);
   if (field.kind === 'key') return readTextFile(text, 1024 * 1024);
   return field.kind === 'boolean' && (text === 'true' || text === 'false') ? text === 'true' : text;
 }

@@ -2,6 +2,7 @@ import { SIGNING_ALGORITHMS } from '@keyturn/shared';
 import { OperatorError, readTextFile } from '@keyturn/shared/service';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { DAY, parseDuration } from '../platform/time.js';
+import { warn } from './output.js';
 
 export function yesOption(): Option {
   return new Option('--yes', 'do not ask for confirmation');
@@ -12,7 +13,17 @@ export function algorithmOption(flag: string, description: string): Option {
 }
 
 export function durationOption(flag: string, description: string, fallback: string): Option {
-  return new Option(`${flag} <duration>`, description).argParser(asDuration).default(asDuration(fallback), fallback);
+  return new Option(`${flag} <duration>`, description)
+    .argParser((text) => {
+      warnOfMissingUnit(flag, text);
+      return asDuration(text);
+    })
+    .default(asDuration(fallback), fallback);
+}
+
+/** Scripts rely on a bare number being seconds, but a person who types one more likely means days. */
+export function warnOfMissingUnit(flag: string, text: string): void {
+  if (Number(text) > 0) warn(`${flag} ${text} means ${text} seconds. To say what you mean, add s, m, h or d.`);
 }
 
 function asDuration(text: string): number {

@@ -76,7 +76,7 @@ export function addResourceCommands<View extends object>(parent: Command, spec: 
       });
     });
 
-  addFlags(parent.command('update <name>'), changeable)
+  addFlags(parent.command('update <name>'), changeable, { areOptional: true })
     .description('change the given fields; a list is replaced whole, and "" empties or unsets a field')
     .action((name: string, _, command: Command) => {
       const fields = readUpdateFlags(command, changeable);

@@ -28,8 +28,8 @@ import { inviteNewUser } from '../../src/operations/entries/user-access.js';
 import { users } from '../../src/operations/entries/users.js';
 import { dailyCounts } from '../../src/platform/audit/counts.js';
 import { recordEvents, searchAudit } from '../../src/platform/audit/store.js';
+import { joinNames, splitNames } from '../../src/platform/input/names.js';
 import { DAY } from '../../src/platform/time.js';
-import { joinNames, splitNames } from '../../src/web/console/forms/field.js';
 import { sectionsOf } from '../../src/web/console/pages.js';
 
 const ADMIN = { roles: ['keyturn:admin'] };
@@ -762,6 +762,8 @@ describe('users', () => {
     ['Łukasz Żółć', 'lukasz zolc'],
     ['Søren', 'soren'],
     ['Weiß', 'weiss'],
+    ['Οδυσσέας', 'ΟΔΥΣΣΕΑΣ'],
+    ['ΝΙΚΟΣ', 'νίκος'],
     ['Strauss', 'STRAUß'],
     ['O’Connor', "o'connor"],
     ["D'Arcy", 'd’arcy'],

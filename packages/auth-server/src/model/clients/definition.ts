@@ -150,7 +150,10 @@ export const clientFields = z.strictObject({
     help: 'For CORS. By default those of the redirect URIs.',
     group: GROUPS.signIn,
     order: 150,
-    flag: { value: 'origins' },
+    flag: {
+      value: 'origins',
+      help: 'allowed origins for CORS; by default those of the redirect URIs, and "" allows none',
+    },
   }),
   application_type: declared(z.enum(['web', 'native']).optional(), {
     label: 'Runs on',

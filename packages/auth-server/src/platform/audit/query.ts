@@ -5,8 +5,9 @@ import { parseDuration } from '../time.js';
 /** Reads a duration such as `2h` as that long ago, and otherwise an ISO 8601 time. */
 export function parseSince(text: string, now: number): Date | undefined {
   const ago = /[smhd]$/.test(text) ? parseDuration(text) : undefined;
-  const time =
-    ago !== undefined ? Math.max(0, now - ago) : /^[12]\d{3}-\d\d-\d\d/.test(text) ? Date.parse(text) : Number.NaN;
+  // `Date.parse` alone would take 30 February.
+  const isDated = /^[12]/.test(text) && z.regexes.date.test(text.slice(0, 10));
+  const time = ago !== undefined ? Math.max(0, now - ago) : isDated ? Date.parse(text) : Number.NaN;
   return Number.isNaN(time) ? undefined : new Date(time);
 }
 

@@ -1,8 +1,11 @@
+import type { Queryable } from '@keyturn/shared/service';
 import { ADMIN_ROLE } from '../../model/apis/built-in.js';
 import type { SignedIn } from '../../model/sessions/lifecycle.js';
 import type { User } from '../../model/users/store.js';
+import type { EntryKind } from '../../operations/entries/kinds.js';
 import { operatorReview, type ReviewOptions } from '../../operations/review.js';
 import type { Actor, ChangeOptions } from '../../platform/changes/change.js';
+import { ConflictError } from '../../platform/errors/operator-errors.js';
 import { formAction, type Page, readOnlyPage, type Unconfirmed } from '../pages/form-page.js';
 import type { Forms } from '../pages/forms.js';
 import {
@@ -18,6 +21,7 @@ import { actorOf, type SignInFlow } from '../pages/sign-in-flow.js';
 import { asFormError } from './forms/form.js';
 import { type ConsoleView, inLayout, notAnAdministratorView } from './layout.js';
 import { inConsole } from './paths.js';
+import { creationOf, type Entry } from './views/entries.js';
 
 /** The parameters that say what a form is about. With them, its address also shows the form. */
 const SUBJECT_PARAMS = ['entry', 'kind', 'id', 'kid'];
@@ -51,6 +55,19 @@ export type ConsolePage = { path: string } & (
 /** The name of the entry that the request is about. */
 export function entryOf({ pageRequest }: ConsoleContext): string {
   return pageRequest.params.require('entry', 300);
+}
+
+/** The entry that the request is about. A form names the entry's time of creation too, since a name can pass to another. */
+export async function findEntry<Stored extends Entry>(
+  db: Queryable,
+  { resource, noun }: EntryKind<Stored>,
+  context: ConsoleContext,
+): Promise<Stored> {
+  const entry = await resource.show(db, entryOf(context));
+  const shown = context.pageRequest.params.get('created');
+  if (shown !== undefined && shown !== creationOf(entry))
+    throw new ConflictError(`This ${noun} was deleted, and another has the name now. Nothing was changed.`);
+  return entry;
 }
 
 /** Every page of the console goes through here, so none can forget the role or the form's token. */

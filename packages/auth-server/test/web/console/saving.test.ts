@@ -73,6 +73,22 @@ test('an app with very long rules can be opened', async () => {
   expect([page.status, page.has('Save')]).toEqual([200, true]);
 });
 
+test.each([
+  ['edit', 'Save', { name: 'Typed' }],
+  ['edit', 'Delete', { confirmed: 'yes' }],
+  ['password-link', 'Password reset link', {}],
+])('an old tab at %s does not "%s" for another user who now has the name', async (path, button, typed) => {
+  const username = await newUser(auth);
+  const form = await admin.open(`/console/users/${path}?entry=${username}`);
+  await users.remove(auth.installation, TESTER, username);
+  await auth.advance(1000);
+  await users.create(auth.installation, TESTER, { username });
+  const before = await users.show(db, username);
+  const tab = await form.press(button, typed);
+  expect([tab.status, tab.alert]).toEqual([409, expect.stringContaining('another has the name now')]);
+  expect(await users.show(db, username)).toEqual(before);
+});
+
 test('a question is asked again if the change would by now end more than it said', async () => {
   const user = await newUser(auth);
   const question = await (await admin.open(`/console/users/disable?entry=${user}`)).press('Disable');

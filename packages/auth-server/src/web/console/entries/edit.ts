@@ -8,7 +8,7 @@ import { Unconfirmed } from '../../pages/form-page.js';
 import type { PageReply, View } from '../../pages/page.js';
 import type { Form, FormFailure } from '../forms/form.js';
 import { warningOf } from '../forms/sentences.js';
-import { type ConsoleContext, type ConsolePage, entryOf } from '../frame.js';
+import { type ConsoleContext, type ConsolePage, findEntry } from '../frame.js';
 import { entryPath, inConsole } from '../paths.js';
 import type { Section } from '../sections/section.js';
 import { confirmationView, doneView, type Entry, entryView } from '../views/entries.js';
@@ -29,7 +29,7 @@ export function editEntryPages<Stored extends Entry>(
   const { db, clock } = installation;
   const { collection, noun } = section;
   const path = `/${collection.path}/edit`;
-  const find = (context: ConsoleContext): Promise<Stored> => collection.resource.show(db, entryOf(context));
+  const find = (context: ConsoleContext): Promise<Stored> => findEntry(db, collection, context);
 
   async function view(context: ConsoleContext, entry: Stored, failure?: FormFailure): Promise<View> {
     const form = section.editForm(entry);

@@ -8,10 +8,10 @@ import type { PageReply, View } from '../../pages/page.js';
 import { controlsOf } from '../forms/declared-fields.js';
 import { typed } from '../forms/field.js';
 import { Form, type FormFailure } from '../forms/form.js';
-import { type ConsoleContext, type ConsolePage, entryOf } from '../frame.js';
+import { type ConsoleContext, type ConsolePage, findEntry } from '../frame.js';
 import { entryPath, inConsole } from '../paths.js';
 import type { Offer, Section, Step } from '../sections/section.js';
-import { confirmationView, doneView, type Entry, holdsSecret, stepView } from '../views/entries.js';
+import { confirmationView, creationOf, doneView, type Entry, holdsSecret, stepView } from '../views/entries.js';
 
 type OfferedStep<Stored> = Step & Offer<Stored>;
 
@@ -88,15 +88,15 @@ function pagesOf<Stored extends Entry>(
   const { collection } = section;
   const { name, label, summary, form = NO_INPUT } = step;
   const path = `/${collection.path}/${name}`;
-  const find = (context: ConsoleContext): Promise<Stored> =>
-    collection.resource.show(installation.db, entryOf(context));
+  const find = (context: ConsoleContext): Promise<Stored> => findEntry(installation.db, collection, context);
 
   function view(
     { pageRequest, values, formState: state, show }: ConsoleContext,
-    entry: string,
+    stored: Stored,
     failure?: FormFailure,
   ): View {
-    const hidden = { entry, id: pageRequest.params.get('id') };
+    const entry = collection.nameOf(stored);
+    const hidden = { entry, created: creationOf(stored), id: pageRequest.params.get('id') };
     const posted = { state, action: inConsole(path), hidden, controls: form.render(values, undefined, failure) };
     const buttons = { label, cancelTo: entryPath(collection.path, entry) };
     return show(stepView({ title: `${label}: ${entry}`, lead: summary, failure }, posted, buttons));
@@ -126,7 +126,7 @@ function pagesOf<Stored extends Entry>(
       await untilReplicasKnow();
       return done(context, entry, result);
     } catch (error) {
-      if (!(error instanceof UnconfirmedError)) return view(context, entry, form.failureOf(error));
+      if (!(error instanceof UnconfirmedError)) return view(context, stored, form.failureOf(error));
       const question = confirmationView(context.formState, {
         title: `${label}: ${entry}`,
         lead: summary,
@@ -144,7 +144,7 @@ function pagesOf<Stored extends Entry>(
     {
       method: 'GET',
       path,
-      handle: async (context) => view(context, collection.nameOf(await find(context)), context.formState.failure),
+      handle: async (context) => view(context, await find(context), context.formState.failure),
     },
     { method: 'POST', path, handle: perform },
   ];

@@ -2,16 +2,8 @@
 
 import type { VNode } from 'preact';
 import type { KnownNames } from '../../../operations/known-names.js';
-import {
-  type Described,
-  type FormField,
-  type FormValues,
-  Grouped,
-  PLAIN,
-  splitNames,
-  stringsOf,
-  typed,
-} from './field.js';
+import { splitNames } from '../../../platform/input/names.js';
+import { type Described, type FormField, type FormValues, Grouped, PLAIN, stringsOf, typed } from './field.js';
 
 type Option = { value: string; label?: string; note?: string | undefined };
 

@@ -1,8 +1,9 @@
 import { apiInput, type ScopeDefinition } from '../../../model/apis/definition.js';
 import type { ApiView } from '../../../operations/entries/apis.js';
 import { APIS } from '../../../operations/entries/kinds.js';
+import { joinNames, splitNames } from '../../../platform/input/names.js';
 import { controlsOf } from '../forms/declared-fields.js';
-import { type Described, type FormField, joinNames, splitNames } from '../forms/field.js';
+import type { Described, FormField } from '../forms/field.js';
 import { Form } from '../forms/form.js';
 import { table } from '../forms/list-fields.js';
 import { apiCard, newApiCard, olderSecretEffect } from '../views/connections.js';

@@ -21,7 +21,11 @@ import type { ConsoleView } from '../layout.js';
 import { entryPath, inConsole } from '../paths.js';
 
 /** What these pages can read of any entry. */
-export type Entry = Fields & { disabled?: boolean; state?: string; expires_at?: Date | null };
+export type Entry = Fields & { disabled?: boolean; state?: string; expires_at?: Date | null; created_at?: Date };
+
+export function creationOf({ created_at }: Entry): string | undefined {
+  return created_at?.toISOString();
+}
 
 /** A form of a page: where it goes, and its controls. */
 type Posted = { state: FormState; action: string; hidden: Query; controls: Content };
@@ -134,14 +138,14 @@ type EntryPage = {
 
 export function entryView(page: EntryPage): ConsoleView {
   const { section, name, state, notice, failure, controls, cards } = page;
-  const hidden = { entry: name };
+  const hidden = { entry: name, created: creationOf(page.entry) };
   const settings =
     controls &&
     formCard({ state, action: inConsole(`/${section}/edit`), hidden, controls }, <Button>Save</Button>, 'Settings');
   const actions = page.steps.map((step) => ({
     title: step.summary,
     control: step.hasForm ? (
-      <ButtonLink to={inConsole(`/${section}/${step.name}`, hidden)} quiet>
+      <ButtonLink to={inConsole(`/${section}/${step.name}`, { entry: name })} quiet>
         {step.label}
       </ButtonLink>
     ) : (
