@@ -65,6 +65,20 @@ async function openConsole(options = {}, server = auth) {
   return opened;
 }
 
+test('the Back button does not give back a role that someone else has removed', async () => {
+  await auth.cli(['users', 'create', 'former', '--roles', 'keyturn:admin']);
+  const { page } = await openConsole();
+  await page.goto(`${auth.url}/console/users/edit?entry=former`);
+  await page.goto(`${auth.url}/console/users`);
+  await auth.cli(['users', 'remove-role', 'former', 'keyturn:admin']);
+  await page.goBack();
+  await submit(page, 'Save', { 'Display name': 'Former' });
+  await says(page, 'Saved.');
+  const { stdout } = await auth.cli(['users', 'show', 'former', '--json']);
+  await auth.cli(['users', 'delete', 'former']);
+  expect(JSON.parse(stdout)).toMatchObject({ name: 'Former', roles: [] });
+});
+
 test('rotating changes the key once, even after a reload, and revoking ends its tokens at a guard', async () => {
   const guard = guardOf(auth, { instance: 'contacts-1' });
   const old = await newToken();

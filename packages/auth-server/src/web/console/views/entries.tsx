@@ -101,10 +101,11 @@ export function listView(list: List): ConsoleView {
 
 type Heading = Pick<ConsoleView, 'title' | 'lead' | 'failure'>;
 
+/** After Back, `autocomplete` would put the old page's ticks into the new page, where they would count as edits. */
 function formCard({ controls, ...form }: Posted, buttons: Content, title?: string): VNode {
   return (
     <Card title={title}>
-      <Form {...form}>
+      <Form {...form} autocomplete="off">
         {controls}
         {buttons}
       </Form>

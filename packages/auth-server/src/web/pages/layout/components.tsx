@@ -82,12 +82,12 @@ export function SubmitOrCancel({ label, cancelTo }: { label: string; cancelTo: s
   );
 }
 
-type FormProps = { state: FormState; action: string; hidden?: Query; children: Content };
+type FormProps = { state: FormState; action: string; hidden?: Query; autocomplete?: 'off'; children: Content };
 
 /** A form for a `formPage` or a `formAction`. */
-export function Form({ state, action, hidden, children }: FormProps): VNode {
+export function Form({ state, action, hidden, autocomplete, children }: FormProps): VNode {
   return (
-    <form method="post" action={useUrl(action)}>
+    <form method="post" action={useUrl(action)} autocomplete={autocomplete}>
       <HiddenFields fields={{ ...state.fields(), ...hidden }} />
       {children}
     </form>
@@ -95,7 +95,7 @@ export function Form({ state, action, hidden, children }: FormProps): VNode {
 }
 
 /** `effects` has one word for each thing that the question warns of. The answer covers only those. */
-type ConfirmationProps = Omit<FormProps, 'hidden'> & { effects: string[] };
+type ConfirmationProps = Pick<FormProps, 'state' | 'action' | 'children'> & { effects: string[] };
 
 /** The form of an `Unconfirmed` question. It sends the same values again, to the same `action`. */
 export function ConfirmationForm({ state, action, effects, children }: ConfirmationProps): VNode {
