@@ -11,6 +11,13 @@ const LONG = [
   'start',
   'install',
   'embedded',
+  'gate-sign-in',
+  'gate-apps',
+  'contacts-page',
+  'bench',
+  'pages',
+  'console',
+  'mail-queue',
   'fuzz-auth-server',
 ];
 
