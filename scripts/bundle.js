@@ -36,8 +36,13 @@ async function bundleCommand() {
     resolve: { mainFields: ['module', 'main'] },
     // Koa depends on a version of depd that calls `eval`.
     checks: { eval: false },
-    // Logs name an error by its class.
-    output: { keepNames: true },
+    output: {
+      // Logs name an error by its class.
+      keepNames: true,
+      // Node keeps each file's text in memory, at two bytes a character if any is beyond Latin-1.
+      comments: false,
+      minify: { compress: false, mangle: false, codegen: { removeWhitespace: false, asciiOnly: true } },
+    },
     write: false,
   });
   return output;
