@@ -100,6 +100,10 @@ describe('reading', () => {
     expect(() => readSetup(text)).toThrow(message);
   });
 
+  test('curly quotes that an export has written are part of the value', () => {
+    expect(readSetup('users:\n  - username: ann\n    name: “Annie”').users[0].name).toBe('“Annie”');
+  });
+
   test('JSON, indented with tabs, reads like YAML', () => {
     expect(readSetup(JSON.stringify(readSetup(FILE), null, '\t'))).toEqual(readSetup(FILE));
   });

@@ -19,7 +19,10 @@ const MAX_DEPTH = 64;
 /** The parser searches all earlier anchors and aliases for each alias. */
 const MAX_REFERENCES = 10_000;
 
-/** As a word processor leaves them. YAML would take them as part of the value. */
+/**
+ * As a word processor leaves them. YAML would take them as part of the value. Outside brackets they may be
+ * meant, since an export writes such a value without further quotes.
+ */
 const IN_CURLY_QUOTES = /^[“„‘].*[”“’]$/;
 
 /** `code` is the parser's, `CURLY_QUOTES` or `LIMIT`. The parser's messages can quote the file. */
@@ -121,10 +124,10 @@ function checkNodes({ contents }: Document, maxValues: number): void {
   const sizeOfAnchor = new Map<string, number>();
   let values = 0;
 
-  function check(node: unknown): void {
+  function check(node: unknown, isInBrackets = false): void {
     if (!isNode(node)) return;
     const offset = node.range?.[0] ?? 0;
-    if (isScalar(node) && node.type === 'PLAIN' && IN_CURLY_QUOTES.test(String(node.value)))
+    if (isInBrackets && isScalar(node) && node.type === 'PLAIN' && IN_CURLY_QUOTES.test(String(node.value)))
       throw new Refusal(offset, 'CURLY_QUOTES', 'a value is in curly quotes; type straight ones');
     const before = values;
     const size = isAlias(node) ? sizeOfAnchor.get(node.source) : 1;
@@ -134,11 +137,11 @@ function checkNodes({ contents }: Document, maxValues: number): void {
       throw new Refusal(offset, 'LIMIT', `the aliases expand past the limit of ${maxValues} values`);
 
     if (node.anchor) sizeOfAnchor.delete(node.anchor);
-    if (isCollection(node)) checkItems(node.items);
+    if (isCollection(node)) checkItems(node.items, node.flow);
     if (node.anchor) sizeOfAnchor.set(node.anchor, values - before);
   }
 
-  function checkItems(items: unknown[]): void {
+  function checkItems(items: unknown[], isInBrackets?: boolean): void {
     const keys = new Set<unknown>();
     for (const item of items) {
       if (isPair(item) && isScalar(item.key)) {
@@ -146,7 +149,7 @@ function checkNodes({ contents }: Document, maxValues: number): void {
           throw new Refusal(item.key.range?.[0] ?? 0, 'DUPLICATE_KEY', 'Map keys must be unique');
         keys.add(item.key.value);
       }
-      for (const part of isPair(item) ? [item.key, item.value] : [item]) check(part);
+      for (const part of isPair(item) ? [item.key, item.value] : [item]) check(part, isInBrackets);
     }
   }
 
