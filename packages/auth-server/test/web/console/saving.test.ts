@@ -73,6 +73,12 @@ test('an app with very long rules can be opened', async () => {
   expect([page.status, page.has('Save')]).toEqual([200, true]);
 });
 
+test('typed rules are refused past the limit of words', async () => {
+  const form = await admin.open('/console/clients/edit?entry=reports');
+  const tab = await form.press('Save', { workloads: '- a\n'.repeat(5_000) });
+  expect(tab.all('#workloads-error')).toEqual([expect.stringContaining('not valid YAML')]);
+});
+
 test.each([
   ['edit', 'Save', { name: 'Typed' }],
   ['edit', 'Delete', { confirmed: 'yes' }],

@@ -25,7 +25,7 @@ export function digestNames({ name }: FormField): [whole: string, members: strin
 export function rememberShown(fields: FormField[], values: FormValues): void {
   for (const field of fields) {
     const [whole, members] = digestNames(field);
-    const value = field.read(values);
+    const value = field.read(values, true);
     values.set(whole, digestOf(value));
     if (!hasMembers(value)) continue;
     const marks = marksOf(value, []).join('.');
@@ -39,7 +39,7 @@ export function editsOf(fields: FormField[], values: FormValues): Fields {
   const isEdited = (field: FormField): boolean =>
     values.has(digestNames(field)[0]) ? !wasShown(field, field.read(values)) : values.has(field.name);
   const storedValue = (field: FormField, stored: Fields): unknown =>
-    field.read(new URLSearchParams(field.write(stored[field.name])));
+    field.read(new URLSearchParams(field.write(stored[field.name])), true);
 
   function editOf(field: FormField): unknown {
     const [whole, members] = digestNames(field);

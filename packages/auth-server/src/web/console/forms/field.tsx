@@ -18,8 +18,8 @@ export type FormField<Value = unknown> = {
   /** The fields that must be as the form showed them for an edit of this one to be saved. */
   oneRuleOf?: string[] | undefined;
   write(value: Value | undefined): [name: string, text: string][];
-  /** Null unsets the field. */
-  read(values: FormValues): unknown;
+  /** Null unsets the field. With `isStored`, the values come from `write`, so limits on what is typed do not apply. */
+  read(values: FormValues, isStored?: boolean): unknown;
   render(state: FieldState): VNode;
 };
 

@@ -48,7 +48,12 @@ export function duration(name: string, label: string, hint?: string): FormField 
   };
 }
 
-type AreaOptions = { hint?: string; rows?: number; toText?(value: unknown): string; fromText?(text: string): unknown };
+type AreaOptions = {
+  hint?: string;
+  rows?: number;
+  toText?(value: unknown): string;
+  fromText?(text: string, isStored?: boolean): unknown;
+};
 
 export function textArea(name: string, label: string, options: AreaOptions = {}): FormField {
   const { hint, rows = 2, toText = (value) => JSON.stringify(value), fromText = String } = options;
@@ -56,7 +61,7 @@ export function textArea(name: string, label: string, options: AreaOptions = {})
     name,
     label,
     write: (value) => [[name, value === undefined ? '' : toText(value)]],
-    read: (values) => (typed(values, name) === '' ? null : fromText(typed(values, name))),
+    read: (values, isStored) => (typed(values, name) === '' ? null : fromText(typed(values, name), isStored)),
     render({ values, error }) {
       const content = typed(values, name);
       const height = Math.min(12, Math.max(rows, content.split('\n').length + 1));
@@ -84,9 +89,8 @@ export function yaml(name: string, label: string, hint = ''): FormField {
   return textArea(name, label, {
     hint: `${hint} In YAML, as in a setup file.`.trim(),
     toText: (value) => stringify(value, { lineWidth: 0 }).trim(),
-    fromText(content) {
-      // Any stored value fits, since a character makes two tokens at most. The size of a request limits what is typed.
-      const { document, flaw, lineOf } = parseYaml(content, Math.max(20_000, 2 * content.length));
+    fromText(content, isStored) {
+      const { document, flaw, lineOf } = parseYaml(content, isStored ? Infinity : 20_000);
       if (flaw) throw InvalidInputError.at([name], `is not valid YAML at line ${lineOf(flaw.offset)}`);
       try {
         // An alias can refer to its own ancestor, which JSON refuses.
