@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { chmod, cp, lstat, mkdir, readdir, readFile, readlink, rm, stat, symlink } from 'node:fs/promises';
+import { chmod, copyFile, cp, lstat, mkdir, readdir, readFile, readlink, rm, stat, symlink } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join, relative, resolve } from 'node:path';
@@ -9,6 +9,7 @@ import { type Folder, ifMissing } from './folder.js';
 
 const PLATFORMS = ['linux-x64', 'linux-arm64', 'darwin-x64', 'darwin-arm64'];
 const COPY_PREFIX = 'keyturn-postgres-';
+const PLPGSQL = process.platform === 'darwin' ? 'plpgsql.dylib' : 'plpgsql.so';
 const OWN_SERVER = 'Set DATABASE_URL to use a PostgreSQL server of your own.';
 
 const linkList = z.array(z.object({ source: z.string(), target: z.string() }));
@@ -59,6 +60,18 @@ export async function removeCopy(folder: Folder): Promise<void> {
     if (owner === process.geteuid?.()) await rm(copy, { recursive: true, force: true });
   }
   await rm(note, { force: true });
+}
+
+/**
+ * Copies into `target` the one file that a running PostgreSQL still reads: each new connection loads PL/pgSQL, for the
+ * triggers.
+ */
+export async function keepLibraries(binaries: string, target: string): Promise<void> {
+  await rm(target, { recursive: true, force: true });
+  await mkdir(target);
+  await copyFile(join(binaries, 'lib/postgresql', PLPGSQL), join(target, PLPGSQL));
+  // Under root PostgreSQL is another user, whatever the umask.
+  for (const path of [target, join(target, PLPGSQL)]) await chmod(path, 0o755);
 }
 
 async function canRunFrom(path: string): Promise<boolean> {

@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { errorCode, errorMessage, OperatorError } from '@keyturn/shared/service';
 import pg from 'pg';
-import { prepareBinaries, removeCopy } from './binaries.js';
+import { keepLibraries, prepareBinaries, removeCopy } from './binaries.js';
 import { type Folder, ifMissing } from './folder.js';
 import { isListening } from './presence.js';
 import { clusterName, killAll, processesOf, signal, waitForExit } from './processes.js';
@@ -17,6 +17,7 @@ import { clusterName, killAll, processesOf, signal, waitForExit } from './proces
 const MAJOR_VERSION = '18';
 const SUPERUSER = 'keyturn';
 const SOCKET = '.s.PGSQL.5432';
+const KEPT_LIBRARIES = 'keyturn_lib';
 const START_TIMEOUT_MS = 120_000;
 const STOP_TIMEOUT_MS = 30_000;
 
@@ -167,8 +168,11 @@ async function start(folder: Folder, binaries: string): Promise<pg.Client> {
   // A copy of the folder may have lost its owner and its mode.
   if (process.geteuid?.() === 0 && (await stat(cluster)).uid !== SERVER_ID) await handOver(cluster);
   await chmod(cluster, 0o700);
-  const settings = Object.entries(SETTINGS).flatMap(([name, value]) => ['-c', `${name}=${value}`]);
-  const server = await launch(folder, join(binaries, 'bin/postgres'), cluster, settings);
+  await keepLibraries(binaries, join(cluster, KEPT_LIBRARIES));
+  // The installed files come first, because the data may be on a disk that programs cannot run from.
+  const settings = { ...SETTINGS, dynamic_library_path: `$libdir:${join(pathForServer(cluster), KEPT_LIBRARIES)}` };
+  const args = Object.entries(settings).flatMap(([name, value]) => ['-c', `${name}=${value}`]);
+  const server = await launch(folder, join(binaries, 'bin/postgres'), cluster, args);
   server.unref();
   const client = await connectWhile(folder, () => isRunning(server));
   if (!client) throw await failure(folder, 'did not start');
@@ -181,9 +185,7 @@ async function launch(folder: Folder, program: string, cluster: string, args: st
   const log = openSync(join(folder.path, 'log'), 'w', 0o600);
   const handle = openSync(cluster, 'r');
   try {
-    // Through its file descriptor the folder is reachable, however long its path and whatever its parents' modes.
-    const path = process.platform === 'linux' ? '/proc/self/fd/3' : cluster;
-    const child = spawn(program, ['-D', path, '-c', `cluster_name=${name}`, ...args], {
+    const child = spawn(program, ['-D', pathForServer(cluster), '-c', `cluster_name=${name}`, ...args], {
       ...(process.geteuid?.() === 0 && { uid, gid }),
       cwd: '/',
       env: { PATH: '/usr/bin:/bin', LC_ALL: 'C', TZ: 'UTC' },
@@ -203,6 +205,11 @@ async function launch(folder: Folder, program: string, cluster: string, args: st
     closeSync(log);
     closeSync(handle);
   }
+}
+
+/** Through the descriptor that `launch` passes, the folder is reachable whatever its path and its parents' modes. */
+function pathForServer(cluster: string): string {
+  return process.platform === 'linux' ? '/proc/self/fd/3' : cluster;
 }
 
 function isRunning(child: ChildProcess): boolean {
