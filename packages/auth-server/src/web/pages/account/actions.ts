@@ -28,7 +28,7 @@ import {
   RENEW_CODES_QUESTION,
   removePasskeyQuestion,
   turnOffAppQuestion,
-} from './views.js';
+} from './question-views.js';
 
 type Dependencies = { installation: Installation; replica: Replica; forms: Forms; signInFlow: SignInFlow };
 

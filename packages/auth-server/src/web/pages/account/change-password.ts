@@ -18,7 +18,7 @@ import {
 import { actorOf, type SignInFlow } from '../sign-in-flow.js';
 import { backToAccount } from './actions.js';
 import { readNewPassword } from './new-password.js';
-import { changePasswordView } from './views.js';
+import { changePasswordView } from './password-views.js';
 
 type Dependencies = { installation: Installation; forms: Forms; signInFlow: SignInFlow; checkPassword: CheckPassword };
 

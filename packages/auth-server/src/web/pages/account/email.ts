@@ -23,7 +23,8 @@ import {
 } from '../page.js';
 import { actorOf, type SignInFlow } from '../sign-in-flow.js';
 import { backToAccount } from './actions.js';
-import { addressTakenView, changeEmailView, confirmEmailView, othersLinkView, spentLinkView } from './views.js';
+import { addressTakenView, changeEmailView, confirmEmailView, othersLinkView } from './email-views.js';
+import { spentLinkView } from './link-views.js';
 
 type Dependencies = { installation: Installation; replica: Replica; forms: Forms; signInFlow: SignInFlow };
 

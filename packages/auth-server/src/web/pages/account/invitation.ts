@@ -17,8 +17,9 @@ import { answerOf, passkeyError } from '../passkey-form.js';
 import { CODES_SHOWN_ONCE, recoveryCodesView } from '../recovery-codes.js';
 import { actorOf, type SignInFlow } from '../sign-in-flow.js';
 import { backToAccount } from './actions.js';
+import { spentLinkView } from './link-views.js';
 import { readNewPassword } from './new-password.js';
-import { invitationView, spentLinkView } from './views.js';
+import { invitationView } from './password-views.js';
 
 type Dependencies = {
   installation: Installation;

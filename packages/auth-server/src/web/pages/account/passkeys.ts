@@ -30,7 +30,7 @@ import { answerOf, passkeyError } from '../passkey-form.js';
 import { CODES_SHOWN_ONCE, recoveryCodesView } from '../recovery-codes.js';
 import { actorOf, nextOf, type SignInFlow } from '../sign-in-flow.js';
 import { ACTIONS, backToAccount } from './actions.js';
-import { addPasskeyView, renamePasskeyView } from './views.js';
+import { addPasskeyView, renamePasskeyView } from './passkey-views.js';
 
 type Dependencies = { installation: Installation; forms: Forms; signInFlow: SignInFlow };
 

@@ -10,8 +10,9 @@ import { formPage, type Page } from '../form-page.js';
 import type { Forms } from '../forms.js';
 import { Detour, type FormError, type FormState, type PageReply, type PageRequest, type View } from '../page.js';
 import { actorOf, type SignInFlow } from '../sign-in-flow.js';
+import { spentLinkView } from './link-views.js';
 import { readNewPassword } from './new-password.js';
-import { choosePasswordView, passwordSetMidwayView, passwordSetView, spentLinkView } from './views.js';
+import { choosePasswordView, passwordSetMidwayView, passwordSetView } from './password-views.js';
 
 type Dependencies = { installation: Installation; replica: Replica; forms: Forms; signInFlow: SignInFlow };
 

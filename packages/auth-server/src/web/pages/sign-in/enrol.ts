@@ -25,7 +25,7 @@ import {
 } from '../page.js';
 import { CODES_SHOWN_ONCE, recoveryCodesView } from '../recovery-codes.js';
 import { actorOf, nextOf, type SignInFlow } from '../sign-in-flow.js';
-import { type AppKey, enrolView, replaceAppView } from './views.js';
+import { type AppKey, enrolView, replaceAppView } from './enrol-views.js';
 
 type Dependencies = {
   installation: Installation;

@@ -22,8 +22,8 @@ import {
 } from '../page.js';
 import { answerOf, passkeyError } from '../passkey-form.js';
 import { nextOf, type SignInFlow } from '../sign-in-flow.js';
+import { signInView } from './first-factor-views.js';
 import type { Negotiate } from './negotiate.js';
-import { signInView } from './views.js';
 
 type Dependencies = {
   replica: Replica;

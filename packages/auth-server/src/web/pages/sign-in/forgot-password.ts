@@ -19,7 +19,12 @@ import {
   withQuery,
 } from '../page.js';
 import { nextOf } from '../sign-in-flow.js';
-import { askAdministratorView, checkMailView, type ForgotPassword, forgotPasswordView } from './views.js';
+import {
+  askAdministratorView,
+  checkMailView,
+  type ForgotPassword,
+  forgotPasswordView,
+} from './forgot-password-views.js';
 
 type Dependencies = { installation: Installation; replica: Replica; forms: Forms; brand: Brand };
 

@@ -23,7 +23,7 @@ import { anyone, formAction, type Page } from '../form-page.js';
 import type { Forms } from '../forms.js';
 import type { PageReply, PageRequest } from '../page.js';
 import { nextOf, type SignInFlow } from '../sign-in-flow.js';
-import { providerRefusalView } from './views.js';
+import { providerRefusalView } from './first-factor-views.js';
 
 type Dependencies = {
   installation: Installation;

@@ -16,7 +16,7 @@ import {
   type View,
 } from '../page.js';
 import { nextOf, type SignInFlow } from '../sign-in-flow.js';
-import { recoverySignInView } from './views.js';
+import { recoverySignInView } from './first-factor-views.js';
 
 type Dependencies = { installation: Installation; forms: Forms; signInFlow: SignInFlow; failures: FailureLog };
 

@@ -25,7 +25,7 @@ import {
 } from '../page.js';
 import { answerOf, passkeyError } from '../passkey-form.js';
 import { nextOf, type SignInFlow } from '../sign-in-flow.js';
-import { secondFactorView } from './views.js';
+import { secondFactorView } from './second-factor-views.js';
 
 type Dependencies = {
   installation: Installation;

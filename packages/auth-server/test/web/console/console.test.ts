@@ -1,15 +1,15 @@
 import { generateKeyPairSync } from 'node:crypto';
 import { decodeJwt } from 'jose';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { AuthServer, PASSWORD, TESTER } from '../../../../test/support/auth-server.js';
-import { storePasskey } from '../../../../test/support/authenticator.js';
-import { query } from '../../../../test/support/database.js';
-import { BROWSER_SETUP, newUser, totpCode, Visitor } from '../../../../test/support/visitor.js';
-import { apiKeys } from '../../src/operations/entries/api-keys.js';
-import { apis } from '../../src/operations/entries/apis.js';
-import { clients } from '../../src/operations/entries/clients.js';
-import { users } from '../../src/operations/entries/users.js';
-import { consolePages } from '../../src/web/console/pages.js';
+import { AuthServer, PASSWORD, TESTER } from '../../../../../test/support/auth-server.js';
+import { storePasskey } from '../../../../../test/support/authenticator.js';
+import { query } from '../../../../../test/support/database.js';
+import { BROWSER_SETUP, newUser, totpCode, Visitor } from '../../../../../test/support/visitor.js';
+import { apiKeys } from '../../../src/operations/entries/api-keys.js';
+import { apis } from '../../../src/operations/entries/apis.js';
+import { clients } from '../../../src/operations/entries/clients.js';
+import { users } from '../../../src/operations/entries/users.js';
+import { consolePages } from '../../../src/web/console/pages.js';
 
 const ADMIN = { roles: ['keyturn:admin'] };
 const PAGES = consolePages({ installation: {} }).map(({ method, path }) => [method, path]);

@@ -2,17 +2,17 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { AuthServer, SETUP, TESTER } from '../../../../test/support/auth-server.js';
-import { temporaryFolder } from '../../../../test/support/processes.js';
-import { verifyPassword } from '../../src/identity/passwords/hashing.js';
-import { findUser } from '../../src/model/users/store.js';
-import { users } from '../../src/operations/entries/users.js';
-import { readCsv } from '../../src/operations/user-import/csv.js';
-import { importUsers } from '../../src/operations/user-import/import.js';
-import { openJson } from '../../src/operations/user-import/json.js';
-import { readUserFiles } from '../../src/operations/user-import/read.js';
-import { checkRows } from '../../src/operations/user-import/rows.js';
-import { parseJson } from '../../src/platform/json.js';
+import { AuthServer, SETUP, TESTER } from '../../../../../test/support/auth-server.js';
+import { temporaryFolder } from '../../../../../test/support/processes.js';
+import { verifyPassword } from '../../../src/identity/passwords/hashing.js';
+import { findUser } from '../../../src/model/users/store.js';
+import { users } from '../../../src/operations/entries/users.js';
+import { readCsv } from '../../../src/operations/user-import/csv.js';
+import { importUsers } from '../../../src/operations/user-import/import.js';
+import { openJson } from '../../../src/operations/user-import/json.js';
+import { readUserFiles } from '../../../src/operations/user-import/read.js';
+import { checkRows } from '../../../src/operations/user-import/rows.js';
+import { parseJson } from '../../../src/platform/json.js';
 
 const TYPED = 'Pässword-1';
 
