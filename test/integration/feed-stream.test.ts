@@ -3,7 +3,7 @@ import { createServer, request } from 'node:http';
 import { buffer, text } from 'node:stream/consumers';
 import { expect, onTestFinished, test } from 'vitest';
 import { apis } from '../../packages/auth-server/src/operations/entries/apis.js';
-import { AuthServer, TESTER } from '../support/auth-server.js';
+import { AuthServer, basic, TESTER } from '../support/auth-server.js';
 import { guardOf, statusOf } from '../support/guards.js';
 
 const PROXIES = {
@@ -23,7 +23,7 @@ const PROXIES = {
 };
 
 /** A guard behind a proxy that treats a stream in its own way, and the polls that have passed. */
-async function behind(treat) {
+async function behind(treat, options = {}) {
   const auth = await AuthServer.forTest();
   const polls = [];
   const proxy = createServer(async (incoming, response) => {
@@ -45,7 +45,7 @@ async function behind(treat) {
   }).listen(0, '127.0.0.1');
   await once(proxy, 'listening');
   onTestFinished(() => proxy.close().closeAllConnections());
-  const guard = guardOf(auth, { internalUrl: `http://127.0.0.1:${proxy.address().port}` });
+  const guard = guardOf(auth, { internalUrl: `http://127.0.0.1:${proxy.address().port}`, ...options });
   await expect.poll(() => polls.at(-1)?.stream).toBe('check');
 
   async function revokeOne() {
@@ -83,4 +83,61 @@ test("a stream does not outlast its API's secret", async () => {
   await auth.settled(apis.update(auth.installation, TESTER, 'contacts', { secret: 'another-secret-0123456789' }));
   await auth.postAs('reports', '/revoke', { token: (await auth.clientToken()).body.access_token });
   await expect.poll(() => guard.status().reason, { timeout: 5_000 }).toContain('credentials');
+});
+
+/** Such a guard wants a page every second. */
+const IMPATIENT = { maxStaleness: 3 };
+
+test('an idle guard stays current on one request, by the empty pages of its stream', async () => {
+  let pages = 0;
+  const counting = (reply, response) =>
+    reply.on('data', (chunk) => (pages += String(chunk).split('"cursor"').length - 1)).pipe(response);
+  const { guard, polls } = await behind(counting, IMPATIENT);
+  const before = { pages, polls: polls.length };
+  await expect.poll(() => pages - before.pages).toBeGreaterThanOrEqual(5);
+  expect(guard.status()).toEqual({ state: 'ready' });
+  // A busy machine can make the guard ask again, but not for each.
+  expect(polls.length - before.polls).toBeLessThan(4);
+});
+
+test('behind a proxy that cuts long replies, the guard asks for short ones and reports no failure', async () => {
+  const events = [];
+  const cutting = (reply, response) => {
+    let pages = 0;
+    reply.on('data', (chunk) =>
+      String(chunk).includes('"cursor"') && ++pages === 2 ? response.destroy() : response.write(chunk),
+    );
+    reply.on('end', () => response.end());
+  };
+  const { polls, revokeOne } = await behind(cutting, { ...IMPATIENT, onEvent: ({ message }) => events.push(message) });
+  expect(polls.at(-1).duration).toBe('30000');
+  await expect.poll(() => polls.filter(({ stream, duration }) => stream && !duration).length).toBeGreaterThan(1);
+  expect(events.filter((message) => message.includes('cannot be read'))).toEqual([]);
+  await revokeOne();
+});
+
+test('a stream has a page after each wait until its duration is over, and without one ends at the first', async () => {
+  const auth = await AuthServer.forTest();
+  const { cursor, keys } = (await auth.postAs('contacts', '/revocations', { version: '1' })).body;
+  const ask = async (fields) => {
+    const body = new URLSearchParams({ version: '1', cursor, kids: keys.map(({ kid }) => kid).join(), ...fields });
+    const reply = await fetch(`${auth.url}/revocations`, {
+      method: 'POST',
+      headers: { authorization: basic('contacts') },
+      body,
+    });
+    return (await reply.text())
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line));
+  };
+  const pages = await ask({ stream: 'true', wait: '200', duration: '2000' });
+  expect(pages.length).toBeGreaterThan(1);
+  expect(pages.length).toBeLessThanOrEqual(11);
+  for (const page of pages) expect(page).toMatchObject({ cursor, revocations: [], more: false });
+  expect(await ask({ stream: 'true', wait: '200' })).toHaveLength(1);
+  expect(await ask({ wait: '200', duration: '30000' })).toHaveLength(1);
+  // Pages come no faster than this, whatever is asked.
+  expect((await ask({ stream: 'true', wait: '1', duration: '1000' })).length).toBeLessThanOrEqual(11);
+  expect(await ask({ stream: 'true', wait: '200', duration: 'long' })).toMatchObject([{ error: 'invalid_request' }]);
 });

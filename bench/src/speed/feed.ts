@@ -19,8 +19,8 @@ const REVOCATIONS_A_ROUND = 2;
 /** Long enough for every guard to poll again. */
 const REST_MS = 500;
 const TIMEOUT_MS = 30_000;
-/** A guard renews its poll this often, so a quiet round sees each guard do so once. */
-const QUIET_MS = 10_000;
+/** A guard renews its stream this often, so a quiet round sees each guard do so once. */
+const QUIET_MS = 30_000;
 
 /** One replica and its guards. */
 type Fleet = { site: Site; replica: Server; guards: Guard[]; megabytesAlone: number };

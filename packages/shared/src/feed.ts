@@ -27,6 +27,8 @@ export type FeedRequest = {
    * which a guard detects a proxy that buffers.
    */
   stream?: 'true' | 'check';
+  /** Lets a stream last this many milliseconds, with a page at least once in each `wait`. */
+  duration?: string;
 };
 
 export type FeedRevocation = {

@@ -6,16 +6,21 @@ import { type Clock, toSeconds } from '../platform/time.js';
 /** The change cursor proves that guard and replica share a history. `position` is how far the guard has read. */
 type Cursor = ChangeCursor & { position: number };
 
+/** So that one request cannot keep the server writing empty pages. */
+const MIN_PAGE_SPACING_MS = 100;
+
 export type FeedPoll = {
   audience: string;
   cursor: string | undefined;
   kids: string[];
   waitMs: number;
+  /** How long a stream may last, if that is longer than `waitMs`. */
+  durationMs: number;
   /** Ends the wait early: the guard has gone, or the server is stopping. */
   ended: Promise<void>;
   /**
-   * For streaming. Gets each page that has only new revocations, while time is left. If it returns true, the poll goes
-   * on.
+   * For streaming. While time is left, it gets each page that has only new revocations, and an empty page after each
+   * wait without news. If it returns true, the poll goes on.
    */
   passOn?: ((page: FeedPage) => boolean) | undefined;
 };
@@ -25,10 +30,12 @@ export type FeedPoll = {
  * fresh.
  */
 export async function pollFeed(replica: Replica, clock: Clock, poll: FeedPoll): Promise<FeedPage> {
-  let deadline = performance.now() + poll.waitMs;
+  const startedAt = performance.now();
+  let endsAt = startedAt + Math.max(poll.waitMs, poll.durationMs);
+  let pageDueAt = startedAt + poll.waitMs;
   let event: ReturnType<Replica['nextEvent']> | undefined;
   void poll.ended.then(() => {
-    deadline = 0;
+    [endsAt, pageDueAt] = [0, 0];
     event?.wake();
   });
   let cursor = parseCursor(poll.cursor);
@@ -44,11 +51,11 @@ export async function pollFeed(replica: Replica, clock: Clock, poll: FeedPoll): 
       toSeconds(clock()),
       FEED_PAGE_SIZE,
     );
-    cursor = { ...replica.cursor, position };
+    cursor = { seq: replica.cursor.seq, tag: replica.cursor.tag, position };
     const keysDiffer = !sameKids(replica, poll.kids);
-    const left = deadline - performance.now();
+    const now = performance.now();
 
-    if (from === undefined || revocations.length > 0 || keysDiffer || left <= 0) {
+    if (from === undefined || revocations.length > 0 || keysDiffer || now >= pageDueAt) {
       const page: FeedPage = {
         version: FEED_VERSION,
         audience: poll.audience,
@@ -56,11 +63,12 @@ export async function pollFeed(replica: Replica, clock: Clock, poll: FeedPoll): 
         reset: from === undefined,
         more,
         revocations,
-        ...(keysDiffer && { keys: replica.keys.publicJwks }),
       };
-      if (from === undefined || more || keysDiffer || left <= 0 || !poll.passOn?.(page)) return page;
+      if (keysDiffer) page.keys = replica.keys.publicJwks;
+      if (from === undefined || more || keysDiffer || now >= endsAt || !poll.passOn?.(page)) return page;
+      pageDueAt = Math.min(now + Math.max(poll.waitMs, MIN_PAGE_SPACING_MS), endsAt);
     }
-    event = replica.nextEvent(left);
+    event = replica.nextEvent(pageDueAt - now);
     await event.happened;
     await replica.confirmFresh(false);
   }

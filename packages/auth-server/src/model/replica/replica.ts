@@ -9,6 +9,7 @@ import {
   REMEMBERED_CHANGES,
   readHead,
   readPolicy,
+  readTag,
 } from '../../platform/changes/store.js';
 import { revocationClock } from '../../platform/database/clock.js';
 import { unavailable } from '../../platform/errors/oauth-error.js';
@@ -188,7 +189,7 @@ export class Replica {
   async #catchUp(): Promise<void> {
     const { db, clock } = this.#installation;
     const [startedAt, startedAtTick] = [clock(), performance.now()];
-    const changed = (await readHead(db)).tag !== this.cursor.tag;
+    const changed = (await readTag(db)) !== this.cursor.tag;
     if (changed) await this.#load();
     this.#syncedAt = startedAt;
     this.#syncedAtTick = startedAtTick;

@@ -81,6 +81,11 @@ export async function readHead(db: Reader): Promise<Head> {
   return only(await db.read<Head>(`select ${HEAD} from installation`));
 }
 
+/** The newest change's tag alone, which a replica asks for twenty times a second. */
+export async function readTag(db: Reader): Promise<string> {
+  return only(await db.read<{ tag: string }>('select tag from installation')).tag;
+}
+
 /** Gives the change its sequence number. The update blocks all other changes until the transaction ends. */
 export async function advanceHead(tx: Queryable, tag: string): Promise<Head & { policy: Policy }> {
   return only(

@@ -1,9 +1,11 @@
 import { FEED_MAX_WAIT_MS, FEED_STREAM_TYPE, FEED_VERSION, type FeedPage } from '@keyturn/shared';
 import { apiKeyCheckKey } from '../../model/api-keys/material.js';
+import type { Api } from '../../model/apis/catalog.js';
 import type { Replica } from '../../model/replica/replica.js';
 import type { InstanceLog } from '../../model/revocations/instances.js';
 import type { AuthenticateApi } from '../../oauth/client-authentication/api.js';
 import type { Endpoint } from '../../oauth/protocol/endpoint.js';
+import type { Params } from '../../oauth/protocol/params.js';
 import { pollFeed } from '../../oauth/revocation-feed.js';
 import { OAuthError } from '../../platform/errors/oauth-error.js';
 import { PATHS } from '../../platform/paths.js';
@@ -23,6 +25,18 @@ const PROOF_DELAY_MS = 100;
 
 /** The revocation feed of docs/reference/revocation-feed.md. */
 export function feedEndpoint({ replica, authenticateApi, instances, vault, clock }: Dependencies): Endpoint {
+  const extrasOfApis = new WeakMap<Api, Partial<FeedPage>>();
+
+  /** Kept for each API, since the key is a hash that every poll would otherwise compute. */
+  function withExtras(page: FeedPage, api: Api): FeedPage {
+    const extras = extrasOfApis.get(api) ?? {
+      api_key_check: apiKeyCheckKey(vault, api.definition.name),
+      can_stream: true,
+    };
+    extrasOfApis.set(api, extras);
+    return Object.assign(page, extras);
+  }
+
   return {
     methods: ['POST'],
     paths: [PATHS.feed],
@@ -35,9 +49,7 @@ export function feedEndpoint({ replica, authenticateApi, instances, vault, clock
           `This server supports only version ${FEED_VERSION} of the revocation feed. Send version=${FEED_VERSION}.`,
         );
       }
-      const wait = params.get('wait') ?? '0';
-      if (!/^\d{1,9}$/.test(wait))
-        throw new OAuthError('invalid_request', 'wait must be a whole number of milliseconds.');
+      const [waitMs, durationMs] = [readTime(params, 'wait'), readTime(params, 'duration')];
 
       const kids = readKids(params.get('kids'));
       const instance = params.get('instance', 100);
@@ -51,19 +63,7 @@ export function feedEndpoint({ replica, authenticateApi, instances, vault, clock
           seenAt: new Date(clock()),
         });
       }
-      const waitMs = Math.min(Number(wait), FEED_MAX_WAIT_MS);
-      const poll = {
-        audience: api.definition.audience,
-        cursor: params.get('cursor'),
-        kids,
-        waitMs,
-        ended: request.ended(),
-      };
-      const extras = { api_key_check: apiKeyCheckKey(vault, api.definition.name), can_stream: true };
       const stream = waitMs > 0 ? params.get('stream') : undefined;
-      if (stream !== 'true' && stream !== 'check')
-        return { body: { ...(await pollFeed(replica, replica.revocationClock, poll)), ...extras } };
-
       let sendLine: ((line: string) => boolean) | undefined;
       let keepsUp = true;
       const send = (line: string): void => {
@@ -73,17 +73,35 @@ export function feedEndpoint({ replica, authenticateApi, instances, vault, clock
       // After a change to the APIs, the guard must show its secret again.
       const passOn = (page: FeedPage): boolean => {
         if (!keepsUp || replica.apis.named(api.definition.name) !== api) return false;
-        send(JSON.stringify({ ...page, ...extras }));
+        send(JSON.stringify(withExtras(page, api)));
         return true;
       };
+      const poll = {
+        audience: api.definition.audience,
+        cursor: params.get('cursor'),
+        kids,
+        waitMs,
+        durationMs,
+        ended: request.ended(),
+        passOn: stream === 'true' || stream === 'check' ? passOn : undefined,
+      };
+
       if (stream === 'check') send('');
       const proof = stream === 'check' ? setTimeout(send, PROOF_DELAY_MS, '') : undefined;
-      const last = await pollFeed(replica, replica.revocationClock, { ...poll, passOn }).finally(() =>
-        clearTimeout(proof),
-      );
-      return { body: { ...last, ...extras } };
+      try {
+        return { body: withExtras(await pollFeed(replica, replica.revocationClock, poll), api) };
+      } finally {
+        clearTimeout(proof);
+      }
     },
   };
+}
+
+function readTime(params: Params, name: string): number {
+  const text = params.get(name) ?? '0';
+  if (!/^\d{1,9}$/.test(text))
+    throw new OAuthError('invalid_request', `${name} must be a whole number of milliseconds.`);
+  return Math.min(Number(text), FEED_MAX_WAIT_MS);
 }
 
 function readKids(list: string | undefined): string[] {

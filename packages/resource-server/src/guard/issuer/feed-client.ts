@@ -1,6 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
-import { FEED_METADATA_NAME, FEED_VERSION, type FeedPage, type FeedRequest, toErrorDescription } from '@keyturn/shared';
+import {
+  FEED_MAX_WAIT_MS,
+  FEED_METADATA_NAME,
+  FEED_VERSION,
+  type FeedPage,
+  type FeedRequest,
+  toErrorDescription,
+} from '@keyturn/shared';
 import type { ApiCredentials, GuardSettings } from '../options/guard-options.js';
 import { isNonEmptyString } from '../platform/type-checks.js';
 import type { Discovery } from './discovery.js';
@@ -17,6 +24,9 @@ const CHECK_HOLDS_MS = { passed: 60_000, failed: 600_000 };
  */
 const CHECK_LINES = 2;
 const CHECK_TIMEOUT_MS = 400;
+
+/** After a proxy has cut a long stream, the guard asks for short ones for this long. */
+const SHORT_STREAMS_MS = 600_000;
 
 type Json = Record<string, unknown>;
 
@@ -42,6 +52,7 @@ export class FeedClient {
   #canStream = false;
   /** The result of the latest check that no proxy buffers the stream. */
   #check: { passed: boolean; until: number } | undefined;
+  #shortStreamsUntil = 0;
 
   constructor({ audience, instance }: GuardSettings, credentials: ApiCredentials, discovery: Discovery) {
     this.#discovery = discovery;
@@ -54,7 +65,7 @@ export class FeedClient {
   async poll(options: PollOptions): Promise<FeedPage> {
     try {
       if (options.waitMs === 0 || options.newConnection) this.close();
-      const json = (await this.#stream?.next(options.signal)) ?? (await this.#ask(options));
+      const json = await this.#nextPage(options);
       // A stream has already sent status 200, so it reports an error as a line.
       if (this.#stream && isNonEmptyString(json.error_description))
         throw new Error(toErrorDescription(json.error_description));
@@ -74,6 +85,21 @@ export class FeedClient {
     this.#stream = undefined;
   }
 
+  async #nextPage(options: PollOptions): Promise<Json> {
+    const stream = this.#stream;
+    try {
+      const page = await stream?.next(options.signal);
+      if (page) return page;
+    } catch (error) {
+      if (options.signal.aborted || !stream?.isOlderThan(options.waitMs)) throw error;
+      // Some proxies limit a whole reply, Envoy to 15 seconds. If the issuer has gone instead, this poll says so.
+      this.#shortStreamsUntil = performance.now() + SHORT_STREAMS_MS;
+      this.#check = undefined;
+      return this.#ask({ ...options, waitMs: 0 });
+    }
+    return this.#ask(options);
+  }
+
   async #ask({ cursor, kids, waitMs, newConnection, signal }: PollOptions): Promise<Record<string, unknown>> {
     this.close();
     const url = await this.#discovery.endpoint(FEED_METADATA_NAME);
@@ -88,7 +114,7 @@ export class FeedClient {
     if (cursor !== undefined) fields.cursor = cursor;
     if (kids !== undefined) fields.kids = kids;
     const posting = (form: FeedRequest): Omit<JsonRequest, 'signal'> => ({
-      timeoutMs: Math.max(waitMs + WAIT_GRACE_MS, FETCH_TIMEOUT_MS),
+      timeoutMs: Math.max(Number(form.duration ?? waitMs) + WAIT_GRACE_MS, FETCH_TIMEOUT_MS),
       maxBytes: MAX_PAGE_BYTES,
       keepAlive: true,
       newConnection,
@@ -100,9 +126,11 @@ export class FeedClient {
       this.#check = { passed, until: performance.now() + CHECK_HOLDS_MS[passed ? 'passed' : 'failed'] };
     };
     if (waitMs > 0 && this.#canStream && check?.passed !== false) {
+      const lasting =
+        performance.now() < this.#shortStreamsUntil ? fields : { ...fields, duration: `${FEED_MAX_WAIT_MS}` };
       this.#stream = check
-        ? new FeedStream(url, posting({ ...fields, stream: 'true' }))
-        : new FeedStream(url, posting({ ...fields, stream: 'check' }), onCheck);
+        ? new FeedStream(url, posting({ ...lasting, stream: 'true' }))
+        : new FeedStream(url, posting({ ...lasting, stream: 'check' }), onCheck);
       const first = await this.#stream.next(signal);
       if (first) return first;
       this.close();
@@ -130,6 +158,7 @@ function explain(error: unknown): unknown {
 class FeedStream {
   readonly #aborter = new AbortController();
   readonly #pages: Json[] = [];
+  readonly #openedAt = performance.now();
   #end: { error?: unknown } | undefined;
   #wake = (): void => {};
 
@@ -162,6 +191,10 @@ class FeedStream {
       },
       (error: unknown) => finish({ error }),
     );
+  }
+
+  isOlderThan(ms: number): boolean {
+    return performance.now() - this.#openedAt > ms;
   }
 
   /** The next page, or `undefined` once the stream has ended or was closed. `signal` closes the stream. */
