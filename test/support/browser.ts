@@ -3,9 +3,12 @@ import { type Browser, type BrowserContextOptions, chromium, type Page } from 'p
 import { onTestFinished } from 'vitest';
 import { programPath } from '../../bench/src/programs.js';
 
-/** Debian's Chromium, for a whole file, which closes it. */
-export function launchBrowser() {
-  return chromium.launch({ executablePath: programPath('chromium') });
+/**
+ * Debian's Chromium, for a whole file, which closes it. The headless shell has the same engine and network stack, and
+ * opens a profile in a third of the time. Passkeys and Kerberos need the whole browser, `chromium`.
+ */
+export function launchBrowser(program = 'chromium-headless-shell') {
+  return chromium.launch({ executablePath: programPath(program) });
 }
 
 /**

@@ -1,11 +1,10 @@
 // The manual's recipes and other runtimes, with the packed library and frameworks that only this test installs.
 
-import { copyFile, mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { copyFile, cp, mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { AuthServer, basic, secretOf } from '../support/auth-server.js';
-import { freshClone } from '../support/checkout.js';
 import { blocksOf } from '../support/manual.js';
 import { environment, freePort, repository, run, start } from '../support/processes.js';
 
@@ -42,13 +41,17 @@ beforeAll(async () => {
     },
   });
   cwd = await mkdtemp(join(tmpdir(), 'keyturn-test-'));
-  const clone = await freshClone(join(cwd, 'clone'));
-  const packed = await run(
-    'npm',
-    ['pack', '--prefer-offline', '--pack-destination', cwd, '-w', '@keyturn/resource-server'],
-    { cwd: clone },
-  );
-  await rm(clone, { recursive: true });
+  // From a copy of the build, since packing links a package into the checkout, which other tests are using.
+  const copy = join(cwd, 'library');
+  for (const [name, place] of [
+    ['resource-server', ''],
+    ['shared', 'node_modules/@keyturn/shared'],
+  ]) {
+    for (const part of ['package.json', 'dist'])
+      await cp(join(repository, 'packages', name, part), join(copy, place, part), { recursive: true });
+  }
+  const packed = await run('npm', ['pack', '--ignore-scripts', '--pack-destination', cwd], { cwd: copy });
+  await rm(copy, { recursive: true });
   await writeFile(
     join(cwd, 'package.json'),
     JSON.stringify({ private: true, allowScripts: { bun: true, deno: true } }),

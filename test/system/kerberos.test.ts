@@ -144,7 +144,7 @@ describe('without a ticket', () => {
   });
 
   test('Chromium shows the form', async ({ onTestFinished }) => {
-    const browser = await launchBrowser();
+    const browser = await launchBrowser('chromium');
     onTestFinished(() => browser.close());
     const { page } = await openPage(browser);
     expect((await page.goto(`${auth.url}/sign-in`)).status()).toBe(401);

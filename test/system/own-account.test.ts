@@ -17,7 +17,7 @@ import { newUser, WEB } from '../support/visitor.js';
 
 const [port, apiPort] = [await freePort(), await freePort()];
 const [issuer, api] = [`http://localhost:${port}`, `http://127.0.0.1:${apiPort}`];
-const [smtp, browser] = await Promise.all([startMailServer(), launchBrowser()]);
+const [smtp, browser] = await Promise.all([startMailServer(), launchBrowser('chromium')]);
 const auth = await AuthServer.start({
   setup: { ...SETUP, clients: [{ ...WEB, first_party: true, redirect_uris: [`${api}/auth/callback`] }] },
   env: { ...smtp.env, KEYTURN_PORT: String(port), KEYTURN_ISSUER: issuer },

@@ -54,8 +54,15 @@ describe('a fresh clone in a private folder', () => {
   });
   afterAll(() => rm(parent, { recursive: true, force: true }));
 
-  test('npm start installs, builds and serves; Ctrl-C leaves nothing; a second start prints the same secrets', async () => {
+  test('npm test installs, builds, and runs tests on PostgreSQL', async () => {
+    const { code, stdout, stderr } = await npm('test', '--', 'embedded', '-t', 'gets a private').ended;
+    expect(code, stdout + stderr).toBe(0);
+    expect(stdout).toContain('1 passed');
+  });
+
+  test('npm start builds what is missing and serves; Ctrl-C leaves nothing; a second start prints the same secrets', async () => {
     const dataDir = join(clone, '.keyturn');
+    await rm(join(clone, 'packages/resource-server/dist'), { recursive: true, force: true });
     const first = npm('start');
     const before = await expectWorkingDemo(first);
     expect((await stat(join(dataDir, 'demo-secrets.json'))).mode & 0o777).toBe(0o600);
@@ -73,15 +80,6 @@ describe('a fresh clone in a private folder', () => {
     const secondIsGone = await watch(second, dataDir);
     await second.kill('SIGTERM');
     secondIsGone();
-  });
-
-  test('npm test installs and builds what is missing, and runs tests on PostgreSQL', async () => {
-    for (const made of ['node_modules', 'packages/auth-server/dist']) {
-      await rm(join(clone, made), { recursive: true, force: true });
-    }
-    const { code, stdout, stderr } = await npm('test', '--', 'embedded', '-t', 'gets a private').ended;
-    expect(code, stdout + stderr).toBe(0);
-    expect(stdout).toContain('1 passed');
   });
 });
 
