@@ -37,8 +37,8 @@ export default defineConfig({
     onConsoleLog: (log) => !log.includes('oidc-provider WARNING'),
     reporters: [new SummaryReporter()],
     sequence: { sequencer: LongFilesFirst },
-    // One more than there are cores, since tests also wait. Each holds dozens of PostgreSQL's 400 connections.
-    maxWorkers: Math.min(availableParallelism() + 1, 6),
+    // Two more than there are cores, since tests also wait. Each holds dozens of PostgreSQL's 400 connections.
+    maxWorkers: Math.min(availableParallelism() + 2, 6),
     projects: [
       projectInTwoParts(
         mergeConfig(common, {
