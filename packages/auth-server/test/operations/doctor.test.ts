@@ -139,3 +139,10 @@ test('the port that Kubernetes sets for a Service is ignored, and said to be', a
   onTestFinished(() => server.close());
   expect(server.logLines.join()).toContain('KEYTURN_METRICS_PORT is ignored');
 });
+
+test('a PostgreSQL that has lost its files, and so cannot run triggers', async () => {
+  const { env } = await AuthServer.forTest({ setup: {} });
+  const name = new URL(env.DATABASE_URL).pathname.slice(1);
+  await query(env.DATABASE_URL, `alter database ${name} set dynamic_library_path = '/nowhere'`);
+  expect(await troubles(env)).toEqual(only(/^failed database: .*cannot run triggers.*stop every server/));
+});

@@ -13,6 +13,7 @@ import {
   temporaryFolder,
 } from '../../../../test/support/processes.js';
 import { findBinaries, prepareBinaries, removeCopy } from '../../src/platform/database/embedded/binaries.js';
+import { connect, connectOrStart, stop } from '../../src/platform/database/embedded/cluster.js';
 import { openFolder } from '../../src/platform/database/embedded/folder.js';
 import { openEmbeddedPostgres } from '../../src/platform/database/embedded/index.js';
 import { exclusively } from '../../src/platform/database/embedded/presence.js';
@@ -311,3 +312,23 @@ test('binaries without their links, at a path that initdb cannot quote, run from
   await removeCopy(folder);
   expect(existsSync(installed)).toBe(true);
 });
+
+test.runIf(process.platform === 'linux')(
+  'half-written files do not harm a running server, and missing ones are named at a restart',
+  async () => {
+    const [installed, dataDir] = [temporaryFolder(), temporaryFolder()];
+    await cp(findBinaries(), installed, { recursive: true, verbatimSymlinks: true });
+    await chmod(installed, 0o755);
+    const folder = await openFolder(dataDir);
+    onTestFinished(() => stop(folder));
+    await (await connectOrStart(folder, installed, () => {})).end();
+
+    await writeFile(join(binariesCopy(dataDir) ?? installed, 'lib/postgresql/plpgsql.so'), '');
+    const client = await connect(folder);
+    await expect(client.query('do $$ begin end $$').finally(() => client.end())).resolves.toBeDefined();
+
+    await stop(folder);
+    await rm(installed, { recursive: true });
+    await expect(connectOrStart(folder, installed, () => {})).rejects.toThrow(/files are gone.*Restart Keyturn/);
+  },
+);

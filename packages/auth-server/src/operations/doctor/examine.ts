@@ -5,6 +5,7 @@ import {
   DatabaseUnavailableError,
   databaseUrlWarnings,
   type Environment,
+  errorCode,
   errorMessage,
   knownMigrations,
   OperatorError,
@@ -23,6 +24,8 @@ import { type Finding, failed, ok, warning } from './finding.js';
 import { checkIssuer } from './issuer.js';
 import { checkLogouts } from './logouts.js';
 import { checkProviders } from './providers.js';
+
+const UNDEFINED_FILE = '58P01';
 
 /** Runs the checks, and changes nothing. Stops at a failure that the later checks depend on. */
 export async function* runChecks(env: Environment, clock: Clock = Date.now): AsyncGenerator<Finding> {
@@ -117,6 +120,12 @@ async function checkAccess(db: Database): Promise<Finding> {
       `${name} is read-only.`,
       'Point DATABASE_URL at the primary, and make sure that it accepts writes.',
     );
+  if (!(await canRunTriggers(db)))
+    return failed(
+      'database',
+      `${name} cannot run triggers, because its file of PL/pgSQL is missing. Sign-ins and changes fail.`,
+      'Restart PostgreSQL. For the embedded database, stop every server on this data folder, and then start them again.',
+    );
   if (access?.mayCreate) {
     return tryWriting(db).then(
       () => ok('database', `${name} answers.`),
@@ -132,6 +141,13 @@ async function checkAccess(db: Database): Promise<Finding> {
     'database',
     `${name} answers, but this user may not create tables, so migrations would fail.`,
     "As the database's owner, run: grant create on schema public to USER",
+  );
+}
+
+function canRunTriggers(db: Database): Promise<boolean> {
+  return db.query('do $$ begin end $$').then(
+    () => true,
+    (error: unknown) => !(error instanceof DatabaseUnavailableError && errorCode(error.cause) === UNDEFINED_FILE),
   );
 }
 

@@ -17,10 +17,14 @@ export function lacksDatabase({ databaseUrl, dataDir }: Config): boolean {
   return databaseUrl === undefined && !existsSync(join(dataDir, 'postgres'));
 }
 
-export async function provideDatabase(config: Config, report: (message: string) => void): Promise<DatabaseLocation> {
+export async function provideDatabase(
+  config: Config,
+  report: (message: string) => void,
+  warn = report,
+): Promise<DatabaseLocation> {
   if (config.databaseUrl !== undefined) return { url: config.databaseUrl, release: async () => {} };
   const { openEmbeddedPostgres } = await import('./embedded/index.js');
-  const postgres = await openEmbeddedPostgres(config.dataDir, { onEvent: report });
+  const postgres = await openEmbeddedPostgres(config.dataDir, { onEvent: report, onProblem: warn });
   await postgres.ensureDatabase('keyturn').catch(async (error: unknown) => {
     await postgres.close();
     throw error;

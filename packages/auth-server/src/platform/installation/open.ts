@@ -28,9 +28,9 @@ export type OpenInstallation = Installation & TimedDatabase;
 /** Only connects. It runs no migration, and does not unwrap the data key. */
 export async function openDatabase(
   config: Config,
-  { report = () => {}, timeoutMs, allowReadOnly }: OpenOptions,
+  { report = () => {}, warn, timeoutMs, allowReadOnly }: OpenOptions,
 ): Promise<OpenDatabase> {
-  const { url, release } = await provideDatabase(config, report);
+  const { url, release } = await provideDatabase(config, report, warn);
   const db = new Database(url, { maxConnections: config.databasePoolSize, timeoutMs, allowReadOnly });
   return { db, databaseUrl: url, close: () => db.close().finally(release) };
 }

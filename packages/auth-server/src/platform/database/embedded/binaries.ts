@@ -1,5 +1,20 @@
 import { randomBytes } from 'node:crypto';
-import { chmod, copyFile, cp, lstat, mkdir, readdir, readFile, readlink, rm, stat, symlink } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import {
+  access,
+  chmod,
+  constants,
+  copyFile,
+  cp,
+  lstat,
+  mkdir,
+  readdir,
+  readFile,
+  readlink,
+  rm,
+  stat,
+  symlink,
+} from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join, relative, resolve } from 'node:path';
@@ -37,6 +52,10 @@ export function findBinaries(): string {
 
 /** Returns the installed folder if PostgreSQL can run from it, or else a temporary copy that `folder` links to. */
 export async function prepareBinaries(installed: string, folder: Folder): Promise<string> {
+  if (!existsSync(installed))
+    throw new OperatorError(
+      `The embedded database cannot start, since its files are gone from ${installed}. Restart Keyturn.`,
+    );
   await removeCopy(folder);
   if ((await canRunFrom(installed)) && (await restoreLinks(installed))) return installed;
 
@@ -64,14 +83,18 @@ export async function removeCopy(folder: Folder): Promise<void> {
 
 /**
  * Copies into `target` the one file that a running PostgreSQL still reads: each new connection loads PL/pgSQL, for the
- * triggers.
+ * triggers. Returns whether the copy can be loaded, which a disk mounted `noexec` forbids.
  */
-export async function keepLibraries(binaries: string, target: string): Promise<void> {
+export async function keepLibraries(binaries: string, target: string): Promise<boolean> {
   await rm(target, { recursive: true, force: true });
   await mkdir(target);
   await copyFile(join(binaries, 'lib/postgresql', PLPGSQL), join(target, PLPGSQL));
   // Under root PostgreSQL is another user, whatever the umask.
   for (const path of [target, join(target, PLPGSQL)]) await chmod(path, 0o755);
+  return access(join(target, PLPGSQL), constants.X_OK).then(
+    () => true,
+    () => false,
+  );
 }
 
 async function canRunFrom(path: string): Promise<boolean> {

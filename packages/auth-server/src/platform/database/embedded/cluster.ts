@@ -168,9 +168,11 @@ async function start(folder: Folder, binaries: string): Promise<pg.Client> {
   // A copy of the folder may have lost its owner and its mode.
   if (process.geteuid?.() === 0 && (await stat(cluster)).uid !== SERVER_ID) await handOver(cluster);
   await chmod(cluster, 0o700);
-  await keepLibraries(binaries, join(cluster, KEPT_LIBRARIES));
-  // The installed files come first, because the data may be on a disk that programs cannot run from.
-  const settings = { ...SETTINGS, dynamic_library_path: `$libdir:${join(pathForServer(cluster), KEPT_LIBRARIES)}` };
+  const places = ['$libdir', join(pathForServer(cluster), KEPT_LIBRARIES)];
+  const canLoadCopy = await keepLibraries(binaries, join(cluster, KEPT_LIBRARIES));
+  // The copy comes first, since an installed file may be half-written. Only on Linux is it known to need no other file.
+  if (canLoadCopy && process.platform === 'linux') places.reverse();
+  const settings = { ...SETTINGS, dynamic_library_path: places.join(':') };
   const args = Object.entries(settings).flatMap(([name, value]) => ['-c', `${name}=${value}`]);
   const server = await launch(folder, join(binaries, 'bin/postgres'), cluster, args);
   server.unref();

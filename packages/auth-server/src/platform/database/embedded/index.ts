@@ -12,6 +12,9 @@ const MAX_RESTART_DELAY_MS = 10_000;
 /** duplicate_database, and the unique_violation that the loser of a race gets instead. */
 const ALREADY_EXISTS = ['42P04', '23505'];
 
+/** `onProblem` hears why a restart has failed. */
+type Listeners = Record<'onEvent' | 'onProblem', (message: string) => void>;
+
 export interface EmbeddedPostgres {
   /** A connection string for `pg`, for this OS user only. It is valid until `close`, across restarts of PostgreSQL. */
   url(database: string): string;
@@ -26,11 +29,11 @@ export interface EmbeddedPostgres {
  */
 export async function openEmbeddedPostgres(
   dataDir: string,
-  options: { onEvent?: (message: string) => void } = {},
+  { onEvent = () => {}, onProblem = onEvent }: Partial<Listeners> = {},
 ): Promise<EmbeddedPostgres> {
   const binaries = findBinaries();
   try {
-    const holder = new Holder(await openFolder(dataDir), binaries, options.onEvent ?? (() => {}));
+    const holder = new Holder(await openFolder(dataDir), binaries, { onEvent, onProblem });
     await holder.open();
     return holder;
   } catch (error) {
@@ -41,7 +44,8 @@ export async function openEmbeddedPostgres(
 class Holder implements EmbeddedPostgres {
   readonly #folder: Folder;
   readonly #binaries: string;
-  readonly #onEvent: (message: string) => void;
+  readonly #onEvent: Listeners['onEvent'];
+  readonly #onProblem: Listeners['onProblem'];
   readonly #closing = new AbortController();
   readonly #ignoreSignals = beforeFatalSignal(() => this.close());
   #presence: Presence | undefined;
@@ -50,10 +54,11 @@ class Holder implements EmbeddedPostgres {
   #attaching: Promise<void> = Promise.resolve();
   #closed: Promise<void> | undefined;
 
-  constructor(folder: Folder, binaries: string, onEvent: (message: string) => void) {
+  constructor(folder: Folder, binaries: string, { onEvent, onProblem }: Listeners) {
     this.#folder = folder;
     this.#binaries = binaries;
     this.#onEvent = onEvent;
+    this.#onProblem = onProblem;
   }
 
   async open(): Promise<void> {
@@ -111,7 +116,7 @@ class Holder implements EmbeddedPostgres {
         this.#onEvent('The embedded database is back');
         return;
       } catch (error) {
-        if (!signal.aborted) this.#onEvent(errorMessage(await explainIfDiskFull(this.#folder.path, error)));
+        if (!signal.aborted) this.#onProblem(errorMessage(await explainIfDiskFull(this.#folder.path, error)));
       }
     }
   }
