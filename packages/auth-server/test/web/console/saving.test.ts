@@ -76,7 +76,7 @@ test('an app with very long rules can be opened', async () => {
 test('typed rules are refused past the limit of words', async () => {
   const form = await admin.open('/console/clients/edit?entry=reports');
   const tab = await form.press('Save', { workloads: '- a\n'.repeat(5_000) });
-  expect(tab.all('#workloads-error')).toEqual([expect.stringContaining('not valid YAML')]);
+  expect(tab.all('#workloads-error')).toEqual([expect.stringMatching(/too long.*setup file/)]);
 });
 
 test.each([

@@ -91,6 +91,11 @@ export function yaml(name: string, label: string, hint = ''): FormField {
     toText: (value) => stringify(value, { lineWidth: 0 }).trim(),
     fromText(content, isStored) {
       const { document, flaw, lineOf } = parseYaml(content, isStored ? Infinity : 20_000);
+      if (flaw?.code === 'LIMIT')
+        throw InvalidInputError.at(
+          [name],
+          'is too long or too deeply nested for this form. Change this entry by a setup file',
+        );
       if (flaw) throw InvalidInputError.at([name], `is not valid YAML at line ${lineOf(flaw.offset)}`);
       try {
         // An alias can refer to its own ancestor, which JSON refuses.
