@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { createServer, request } from 'node:http';
 import { buffer, text } from 'node:stream/consumers';
 import { expect, onTestFinished, test } from 'vitest';
+import { rotateApiSecret } from '../../packages/auth-server/src/model/manage/apis.js';
 import { apis } from '../../packages/auth-server/src/operations/entries/apis.js';
 import { AuthServer, basic, TESTER } from '../support/auth-server.js';
 import { guardOf, statusOf } from '../support/guards.js';
@@ -100,13 +101,21 @@ test('an idle guard stays current on one request, by the empty pages of its stre
   expect(polls.length - before.polls).toBeLessThan(4);
 });
 
-test('behind a proxy that cuts long replies, the guard asks for short ones and reports no failure', async () => {
+test.each([
+  ['cuts', (response) => response.destroy()],
+  ['ends', (response) => setTimeout(() => response.end(), 700)],
+  ['stops passing on', () => {}],
+])('behind a proxy that %s long replies, the guard asks for short ones and reports no failure', async (_, limit) => {
   const events = [];
   const cutting = (reply, response) => {
     let pages = 0;
-    reply.on('data', (chunk) =>
-      String(chunk).includes('"cursor"') && ++pages === 2 ? response.destroy() : response.write(chunk),
-    );
+    reply.on('data', (chunk) => {
+      response.write(chunk, () => {
+        if (!String(chunk).includes('"cursor"') || ++pages < 2) return;
+        reply.removeAllListeners('data');
+        limit(response);
+      });
+    });
     reply.on('end', () => response.end());
   };
   const { polls, revokeOne } = await behind(cutting, { ...IMPATIENT, onEvent: ({ message }) => events.push(message) });
@@ -140,4 +149,20 @@ test('a stream has a page after each wait until its duration is over, and withou
   // Pages come no faster than this, whatever is asked.
   expect((await ask({ stream: 'true', wait: '1', duration: '1000' })).length).toBeLessThanOrEqual(11);
   expect(await ask({ stream: 'true', wait: '200', duration: 'long' })).toMatchObject([{ error: 'invalid_request' }]);
+});
+
+test("a stream does not outlast the overlap of its API's old secret", async () => {
+  const auth = await AuthServer.forTest();
+  const { cursor, keys } = (await auth.postAs('contacts', '/revocations', { version: '1' })).body;
+  await auth.change((change) => rotateApiSecret(change, 'contacts', { overlapMs: 3_600_000 }));
+  await auth.advance(3_595_000);
+  const kids = keys.map(({ kid }) => kid).join();
+  const body = new URLSearchParams({ version: '1', cursor, kids, stream: 'true', wait: '1000', duration: '30000' });
+  const reply = await fetch(`${auth.url}/revocations`, {
+    method: 'POST',
+    headers: { authorization: basic('contacts') },
+    body,
+  });
+  expect(reply.status).toBe(200);
+  expect((await reply.text()).trim().split('\n').length).toBeLessThanOrEqual(6);
 });

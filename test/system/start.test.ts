@@ -60,9 +60,10 @@ describe('a fresh clone in a private folder', () => {
     expect(stdout).toContain('1 passed');
   });
 
-  test('npm start builds what is missing and serves; Ctrl-C leaves nothing; a second start prints the same secrets', async () => {
+  test('npm start installs and builds what is missing, and serves; Ctrl-C leaves nothing; a second start prints the same secrets', async () => {
     const dataDir = join(clone, '.keyturn');
-    await rm(join(clone, 'packages/resource-server/dist'), { recursive: true, force: true });
+    for (const made of ['node_modules/jose', 'packages/auth-server/dist'])
+      await rm(join(clone, made), { recursive: true, force: true });
     const first = npm('start');
     const before = await expectWorkingDemo(first);
     expect((await stat(join(dataDir, 'demo-secrets.json'))).mode & 0o777).toBe(0o600);
@@ -85,7 +86,7 @@ describe('a fresh clone in a private folder', () => {
 
 test('an ordinary user runs npm start on a fresh clone, and is told about a folder they cannot write to', async () => {
   const home = temporaryFolder();
-  const clone = await freshClone(join(home, 'keyturn'));
+  const clone = await freshClone(join(home, 'my keyturn'));
   await mkdir(join(home, 'read-only'), { mode: 0o500 });
   await giveToOrdinaryUser(home);
   const npmStart = (settings = {}) =>

@@ -23,11 +23,11 @@ export type FeedRequest = {
   /** Names this guard to operators. Unique, and stable while the guard lives; at most 100 characters. */
   instance?: string;
   /**
-   * Lets the issuer stream pages in one reply until `wait` is over. With `check` it first sends two empty lines, by
+   * Lets the issuer stream pages in one reply until `duration` is over. With `check` it first sends two empty lines, by
    * which a guard detects a proxy that buffers.
    */
   stream?: 'true' | 'check';
-  /** Lets a stream last this many milliseconds, with a page at least once in each `wait`. */
+  /** Lets a stream last this many milliseconds, with a page after each `wait` without news. The least is `wait`. */
   duration?: string;
 };
 

@@ -6,6 +6,7 @@ import { query } from '../../../../test/support/database.js';
 import { proxyDatabase } from '../../../../test/support/tcp-proxy.js';
 import { revokeKeys, rotateKeys } from '../../src/model/keys/manage.js';
 import { Replica } from '../../src/model/replica/replica.js';
+import { allInstances, InstanceLog } from '../../src/model/revocations/instances.js';
 import { addRevocation } from '../../src/model/revocations/store.js';
 import { pollFeed } from '../../src/oauth/revocation-feed.js';
 import { apis } from '../../src/operations/entries/apis.js';
@@ -300,4 +301,13 @@ test('a replica whose polling lags catches up before it issues, unless it is kno
   state.isDown = false;
   await replica.sync();
   expect(await queriesToSettleAfter(200)).toBe(1);
+});
+
+test('a poll whose record could not be written is recorded at the next try', async () => {
+  const { db } = (await AuthServer.forTest()).installation;
+  const log = new InstanceLog();
+  log.note({ api: 'contacts', instance: 'one', address: '127.0.0.1', kids: [], seenAt: new Date() });
+  await expect(log.flush({ query: () => Promise.reject(new Error('down')) })).rejects.toThrow('down');
+  await log.flush(db);
+  expect(await allInstances(db)).toMatchObject([{ instance: 'one' }]);
 });

@@ -9,7 +9,7 @@ export type ApiInstance = { api: string; instance: string; address: string; kids
 /** Collects the guards' polls of the feed, so that a thousand polls cost one write. */
 export class InstanceLog extends WriteBehind<ApiInstance> {
   constructor() {
-    super({ write: saveInstances, ifWriteFails: 'drop', maxKeys: MAX_PENDING });
+    super({ write: saveInstances, ifWriteFails: 'keep', maxKeys: MAX_PENDING });
   }
 
   note(instance: ApiInstance): void {

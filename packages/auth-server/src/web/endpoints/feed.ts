@@ -81,7 +81,7 @@ export function feedEndpoint({ replica, authenticateApi, instances, vault, clock
         cursor: params.get('cursor'),
         kids,
         waitMs,
-        durationMs,
+        durationMs: Math.min(durationMs, overlapLeftMs(api, clock())),
         ended: request.ended(),
         passOn: stream === 'true' || stream === 'check' ? passOn : undefined,
       };
@@ -102,6 +102,11 @@ function readTime(params: Params, name: string): number {
   if (!/^\d{1,9}$/.test(text))
     throw new OAuthError('invalid_request', `${name} must be a whole number of milliseconds.`);
   return Math.min(Number(text), FEED_MAX_WAIT_MS);
+}
+
+/** A guard that may have shown the previous secret must ask again when that ends. */
+function overlapLeftMs({ secrets: { previous } }: Api, now: number): number {
+  return previous !== undefined && previous.expiresAt > now ? previous.expiresAt - now : Infinity;
 }
 
 function readKids(list: string | undefined): string[] {

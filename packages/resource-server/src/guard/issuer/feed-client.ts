@@ -25,8 +25,11 @@ const CHECK_HOLDS_MS = { passed: 60_000, failed: 600_000 };
 const CHECK_LINES = 2;
 const CHECK_TIMEOUT_MS = 400;
 
-/** After a proxy has cut a long stream, the guard asks for short ones for this long. */
+/** After a long stream was cut, the guard asks for short ones for this long. */
 const SHORT_STREAMS_MS = 600_000;
+
+/** The issuer ends a stream together with its last page. */
+const END_FOLLOWS_MS = 400;
 
 type Json = Record<string, unknown>;
 
@@ -85,19 +88,21 @@ export class FeedClient {
     this.#stream = undefined;
   }
 
+  /** Some proxies limit a whole reply, Envoy to 15 seconds. That is no failure, unless the next poll fails too. */
   async #nextPage(options: PollOptions): Promise<Json> {
+    const { signal, waitMs } = options;
     const stream = this.#stream;
     try {
-      const page = await stream?.next(options.signal);
+      const page = await stream?.next(signal);
       if (page) return page;
+      if (!stream?.wasCut(waitMs)) return this.#ask(options);
     } catch (error) {
-      if (options.signal.aborted || !stream?.isOlderThan(options.waitMs)) throw error;
-      // Some proxies limit a whole reply, Envoy to 15 seconds. If the issuer has gone instead, this poll says so.
-      this.#shortStreamsUntil = performance.now() + SHORT_STREAMS_MS;
-      this.#check = undefined;
-      return this.#ask({ ...options, waitMs: 0 });
+      if (!stream?.wasCut(waitMs)) throw error;
     }
-    return this.#ask(options);
+    this.#shortStreamsUntil = performance.now() + SHORT_STREAMS_MS;
+    this.#check = undefined;
+    signal.throwIfAborted();
+    return this.#ask({ ...options, waitMs: 0 });
   }
 
   async #ask({ cursor, kids, waitMs, newConnection, signal }: PollOptions): Promise<Record<string, unknown>> {
@@ -159,6 +164,7 @@ class FeedStream {
   readonly #aborter = new AbortController();
   readonly #pages: Json[] = [];
   readonly #openedAt = performance.now();
+  #heardAt = this.#openedAt;
   #end: { error?: unknown } | undefined;
   #wake = (): void => {};
 
@@ -175,6 +181,7 @@ class FeedStream {
     const cancelCheck = onCheck && afterRunningFor(CHECK_TIMEOUT_MS, judge);
     const onLine = (json: Json | undefined): void => {
       lines++;
+      this.#heardAt = performance.now();
       if (json) this.#pages.push(json);
       else emptyLines++;
       this.#wake();
@@ -193,8 +200,12 @@ class FeedStream {
     );
   }
 
-  isOlderThan(ms: number): boolean {
-    return performance.now() - this.#openedAt > ms;
+  /** Whether it lasted longer than a short stream would have, and then broke off, ended between pages or fell silent. */
+  wasCut(waitMs: number): boolean {
+    const now = performance.now();
+    if (now - this.#openedAt <= waitMs) return false;
+    if (this.#end?.error !== undefined) return true;
+    return now - this.#heardAt > (this.#aborter.signal.aborted ? waitMs : END_FOLLOWS_MS);
   }
 
   /** The next page, or `undefined` once the stream has ended or was closed. `signal` closes the stream. */
