@@ -7,6 +7,7 @@ import { holdOpen } from '../../../../test/support/hold-open.js';
 import { BROWSER_SETUP, newUser, Visitor } from '../../../../test/support/visitor.js';
 import { lockApiKey } from '../../src/model/api-keys/store.js';
 import { revokeKeys } from '../../src/model/keys/manage.js';
+import { browserFinder } from '../../src/model/sessions/store.js';
 import { findUser, lockUser } from '../../src/model/users/store.js';
 import { apiKeys, revokeApiKey } from '../../src/operations/entries/api-keys.js';
 import { users } from '../../src/operations/entries/users.js';
@@ -224,4 +225,26 @@ test('a token that introspection knows still ends with its time, its revocation 
   const signed = await known();
   await other.change((change) => revokeKeys(change, 'all'));
   expect(await auth.isActive(signed)).toBe(false);
+});
+
+test('browsers that are looked up together share a statement, and each gets its own sessions', async () => {
+  const names = [await newUser(auth), await newUser(auth), await newUser(auth)];
+  for (const name of names) await Visitor.signedIn(auth, name);
+  const rows = await db.read('select s.*, username_key from sessions s join users on users.id = user_id');
+  const [one, two, three] = names.map((name) => rows.find((row) => row.username_key === name));
+  let statements = 0;
+  const find = browserFinder({ read: (...statement) => ++statements && db.read(...statement) });
+  const clues = [
+    {},
+    { cookieHash: two.cookie_hash },
+    { cookieHash: 'x' },
+    { browserHash: three.browser_hash },
+    { sessionId: one.id },
+  ];
+  const found = (await Promise.all(clues.map(find))).map(
+    (browser) => browser && [browser.user.id, browser.sessions.map(({ id }) => id), browser.isNamed],
+  );
+  const of = (row, isNamed) => [row.user_id, [row.id], isNamed];
+  expect(found).toEqual([undefined, of(two, true), undefined, of(three, false), of(one, true)]);
+  expect(statements).toBe(1);
 });

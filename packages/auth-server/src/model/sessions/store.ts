@@ -1,5 +1,7 @@
+import { gather } from '@keyturn/shared';
 import type { Reader, Transaction } from '@keyturn/shared/service';
-import { findWithUser, type User } from '../users/store.js';
+import { inBatches } from '../../platform/batches.js';
+import { findWithUsers, type User } from '../users/store.js';
 import type { Authentication } from './authentication.js';
 
 /** One browser's sign-in, which may still lack a second factor. Its row stays while any of its apps is signed in. */
@@ -15,16 +17,19 @@ export type Session = {
   expiresAt: Date;
 };
 
+const MAX_BROWSERS_AT_ONCE = 32;
+
 const SELECT = `select id, user_id as "userId", browser_hash as "browserHash", authentication, address,
   user_agent as "userAgent", expires_at as "expiresAt" from sessions`;
 
 /** One statement, because a sign-out between two reads would pair the ended session with the user's new handle. */
-export function findSessionWithUser(
+export async function findSessionWithUser(
   db: Reader,
   cookieHash: string,
   now: number,
 ): Promise<(Session & { user: User }) | undefined> {
-  return findWithUser<Session>(db, `${SELECT} where cookie_hash = $1 and expires_at > $2`, [cookieHash, new Date(now)]);
+  const sql = `${SELECT} where cookie_hash = $1 and expires_at > $2`;
+  return (await findWithUsers<Session>(db, sql, [cookieHash, new Date(now)]))[0];
 }
 
 export async function sessionExists(db: Reader, id: string): Promise<boolean> {
@@ -47,16 +52,36 @@ export type BrowserClues = { cookieHash?: string | undefined; browserHash?: stri
  */
 export type Browser = { user: User; sessions: SessionOfUser[]; isNamed: boolean };
 
-export function findBrowser(db: Reader, clues: BrowserClues): Promise<Browser | undefined> {
-  const isNamed = 'cookie_hash = $1 or id = $3';
-  return findWithUser<Omit<Browser, 'user'>>(
+export async function findBrowser(db: Reader, clues: BrowserClues): Promise<Browser | undefined> {
+  return (await findBrowsers(db, [clues]))[0];
+}
+
+/** A `findBrowser` for which requests that arrive together share one statement, since planning it is most of its cost. */
+export function browserFinder(db: Reader): (clues: BrowserClues) => Promise<Browser | undefined> {
+  return inBatches(MAX_BROWSERS_AT_ONCE, async (take) => {
+    await gather();
+    const browsers = await findBrowsers(
+      db,
+      take().map(({ item }) => item),
+    );
+    for (const [index, { resolve }] of take().entries()) resolve(browsers[index]);
+  });
+}
+
+async function findBrowsers(db: Reader, clues: BrowserClues[]): Promise<(Browser | undefined)[]> {
+  const isNamed = 'cookie_hash = clue.cookie or id = clue.session';
+  const found = await findWithUsers<Omit<Browser, 'user'> & { number: number }>(
     db,
-    `select user_id as "userId", json_agg(json_build_object('id', id, 'userId', user_id)) over () as sessions,
-       (${isNamed}) is true as "isNamed" from sessions
-     where ${isNamed} or browser_hash = any ($2::text || array(select browser_hash from sessions where ${isNamed}))
-     order by "isNamed" desc, expires_at desc limit 1`,
-    [clues.cookieHash, clues.browserHash, clues.sessionId],
+    `select clue.number::int, browser.*
+     from unnest($1::text[], $2::text[], $3::text[]) with ordinality as clue (cookie, hash, session, number), lateral (
+       select user_id as "userId", json_agg(json_build_object('id', id, 'userId', user_id)) over () as sessions,
+         (${isNamed}) is true as "isNamed" from sessions
+       where ${isNamed} or browser_hash = any (clue.hash || array(select browser_hash from sessions where ${isNamed}))
+       order by "isNamed" desc, expires_at desc limit 1
+     ) as browser`,
+    [clues.map((each) => each.cookieHash), clues.map((each) => each.browserHash), clues.map((each) => each.sessionId)],
   );
+  return clues.map((_, index) => found.find(({ number }) => number === index + 1));
 }
 
 export function putSession(tx: Transaction, session: Session, cookieHash: string): void {

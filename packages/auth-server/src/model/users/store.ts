@@ -151,17 +151,17 @@ export async function findUserById(db: Reader, id: string): Promise<User | undef
   return (await db.read<User>(`${SELECT} where id = $1`, [id]))[0];
 }
 
-/** `row` is a query for one row with a `userId`. Returns that row with its user, read in one statement. */
-export async function findWithUser<Row>(
+/** `rows` is a query for rows with a `userId`. Returns each with its user, read in one statement. */
+export async function findWithUsers<Row>(
   db: Reader,
-  row: string,
+  rows: string,
   values: unknown[],
-): Promise<(Row & { user: User }) | undefined> {
-  const [found] = await db.read<Row & { user: Omit<User, 'createdAt'> & { createdAt: string } }>(
-    `select given.*, row_to_json(found) as user from (${row}) as given, lateral (${SELECT} where id = given."userId") as found`,
+): Promise<(Row & { user: User })[]> {
+  const found = await db.read<Row & { user: Omit<User, 'createdAt'> & { createdAt: string } }>(
+    `select given.*, row_to_json(found) as user from (${rows}) as given, lateral (${SELECT} where id = given."userId") as found`,
     values,
   );
-  return found && { ...found, user: { ...found.user, createdAt: new Date(found.user.createdAt) } };
+  return found.map((row) => ({ ...row, user: { ...row.user, createdAt: new Date(row.user.createdAt) } }));
 }
 
 /**

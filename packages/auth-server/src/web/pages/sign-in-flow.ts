@@ -8,7 +8,7 @@ import {
   type NeedsSecondFactor,
 } from '../../model/sessions/authentication.js';
 import { isWithinTtl, openSession, RECENT_MS, resumeSession, type SignedIn } from '../../model/sessions/lifecycle.js';
-import { type Browser, findBrowser, type Session } from '../../model/sessions/store.js';
+import { type Browser, browserFinder, type Session } from '../../model/sessions/store.js';
 import type { User } from '../../model/users/store.js';
 import type { Installation } from '../../platform/changes/change.js';
 import { sharedChange } from '../../platform/changes/shared-change.js';
@@ -73,6 +73,7 @@ export class SignInFlow {
   readonly #needsSecondFactor: NeedsSecondFactor;
   readonly #sessionTtlMs: () => number;
   readonly #recheckUser: RecheckUser;
+  readonly #findBrowser: ReturnType<typeof browserFinder>;
   /** Ends sessions of one browser, with the apps that they opened. */
   readonly signOut: (signOut: SignOut) => Promise<void>;
 
@@ -83,6 +84,7 @@ export class SignInFlow {
     sessionTtlMs: () => number,
   ) {
     this.#installation = installation;
+    this.#findBrowser = browserFinder(installation.db);
     this.#needsSecondFactor = needsSecondFactor;
     this.#sessionTtlMs = sessionTtlMs;
     this.#recheckUser = recheckUser;
@@ -137,9 +139,9 @@ export class SignInFlow {
 
   /** This browser, if it has a session that it has not signed out of, even one that has expired. */
   findBrowser({ cookie }: PageRequest): Promise<Browser | undefined> {
-    const { db, vault } = this.#installation;
+    const { vault } = this.#installation;
     const [session, browser] = [cookie('session'), cookie('browser')];
-    return findBrowser(db, {
+    return this.#findBrowser({
       cookieHash: session && vault.hash('session', session),
       browserHash: browser && this.#hash(browser),
     });
