@@ -1,5 +1,6 @@
-// Bundles what the compiler has built for the auth server, with the libraries that it imports.
+// Bundles what the compiler has built: the auth server with the libraries that it imports, and the gate without them.
 
+import { deepEqual } from 'node:assert/strict';
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -7,6 +8,7 @@ import { build } from 'rolldown';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const server = join(root, 'packages/auth-server');
+const gate = join(root, 'packages/gate');
 
 /** One script for each file of web/browser, for the server to put into its pages. */
 async function bundleBrowserScripts() {
@@ -48,6 +50,29 @@ async function bundleCommand() {
   return output;
 }
 
+/** The `keyturn-gate` command: the gate, the guard, and what they use of @keyturn/shared, which leaves out the database. */
+async function bundleGate() {
+  const { output } = await build({
+    input: join(root, 'packages/resource-server/dist/gate/main.js'),
+    cwd: root,
+    platform: 'node',
+    external: /^(?!@keyturn\/|@oxc-project\/|[./\0])/,
+    treeshake: { moduleSideEffects: false },
+    write: false,
+  });
+  const { dependencies } = JSON.parse(readFileSync(join(gate, 'package.json'), 'utf8'));
+  const imported = output
+    .flatMap(({ imports, dynamicImports }) => [...imports, ...dynamicImports])
+    .filter((name) => !name.startsWith('node:') && !output.some(({ fileName }) => fileName === name))
+    .map((name) => /^(@[^/]+\/)?[^/]+/.exec(name)[0]);
+  deepEqual(
+    new Set(Object.keys(dependencies)),
+    new Set(imported),
+    'packages/gate must depend on what the gate imports.',
+  );
+  return output;
+}
+
 function licencesOf(chunks) {
   const modules = chunks.flatMap(({ moduleIds }) => moduleIds);
   const folders = new Set(
@@ -71,11 +96,14 @@ function save(path, text) {
   if (!existsSync(path) || readFileSync(path, 'utf8') !== text) writeFileSync(path, text);
 }
 
-const [scripts, command] = await Promise.all([bundleBrowserScripts(), bundleCommand()]);
-for (const { fileName, code } of scripts) save(join(server, 'dist/web/browser', fileName), code);
+function saveFolder(folder, chunks) {
+  for (const { fileName, code } of chunks) save(join(folder, fileName), code);
+  for (const name of readdirSync(folder))
+    if (!chunks.some(({ fileName }) => fileName === name)) rmSync(join(folder, name));
+}
 
-const folder = join(server, 'dist/bundle');
-const files = new Map(command.map(({ fileName, code }) => [fileName, code]));
-files.set('LICENSES.txt', licencesOf([...scripts, ...command]));
-for (const [name, text] of files) save(join(folder, name), text);
-for (const name of readdirSync(folder)) if (!files.has(name)) rmSync(join(folder, name));
+const [scripts, command, gateCommand] = await Promise.all([bundleBrowserScripts(), bundleCommand(), bundleGate()]);
+for (const { fileName, code } of scripts) save(join(server, 'dist/web/browser', fileName), code);
+const licences = { fileName: 'LICENSES.txt', code: licencesOf([...scripts, ...command]) };
+saveFolder(join(server, 'dist/bundle'), [...command, licences]);
+saveFolder(join(gate, 'dist/bundle'), gateCommand);

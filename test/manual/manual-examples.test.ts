@@ -117,7 +117,7 @@ test('the only JavaScript blocks are those that the tests of the test guard run'
 test('every YAML block is a good setup file, unless it is for the gate or for another program', () => {
   const setups = blocks('yaml').filter(
     ({ code }) =>
-      !['rules', 'http', 'entryPoints', 'apiVersion', 'http_filters', 'volumes', 'data'].some((key) =>
+      !['rules', 'http', 'entryPoints', 'apiVersion', 'http_filters', 'volumes', 'data', 'server', 'gate'].some((key) =>
         parseAllDocuments(code).some((each) => key in each.toJS()),
       ),
   );

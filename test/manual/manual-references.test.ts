@@ -96,9 +96,10 @@ test('no page speaks of a setting that does not exist', () => {
 });
 
 test('the commands and their flags are those of their reference', async () => {
-  const parse = vi.spyOn(Command.prototype, 'parseAsync').mockResolvedValueOnce(undefined);
+  const parse = vi.spyOn(Command.prototype, 'parseAsync').mockResolvedValue(undefined);
   await import('../../packages/resource-server/src/cli.js');
-  const programs = [await buildProgram(), parse.mock.contexts[0]];
+  await import('../../packages/resource-server/src/gate/main.js');
+  const programs = [await buildProgram(), ...parse.mock.contexts];
   parse.mockRestore();
 
   const flagsOf = (command) => command.options.flatMap(({ short, long }) => [short, long]).filter(Boolean);

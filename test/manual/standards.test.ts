@@ -33,7 +33,7 @@ test('the table covers sections 2.1 to 2.6 and 4.1 to 4.16 of RFC 9700', () => {
 });
 
 test('every RFC that the source cites is on the page', () => {
-  const sources = readdirSync(join(repository, 'packages')).flatMap((name) =>
+  const sources = ['shared', 'auth-server', 'resource-server'].flatMap((name) =>
     readdirSync(join(repository, 'packages', name, 'src'), { recursive: true })
       .filter((file) => /\.tsx?$/.test(file))
       .map((file) => read(join('packages', name, 'src', file))),

@@ -1,7 +1,9 @@
 import { existsSync } from 'node:fs';
-import { cp } from 'node:fs/promises';
-import { join } from 'node:path';
-import { repository, run } from './processes.js';
+import { cp, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { programPath } from '../../bench/src/programs.js';
+import { environment, repository, run } from './processes.js';
+import { builtOnce } from './runner/built-once.js';
 
 /** Makes `folder` a fresh clone of the work tree as it is now, uncommitted changes included. */
 export async function freshClone(folder: string) {
@@ -17,6 +19,16 @@ export async function freshClone(folder: string) {
   const author = ['-c', 'user.name=test', '-c', 'user.email=test@example.com', '-c', 'commit.gpgsign=false'];
   await git(...author, 'commit', '--quiet', '--message=Snapshot');
   return folder;
+}
+
+/** A fresh clone in which `npm run release` has run. */
+export function releaseClone() {
+  return builtOnce('release', async (folder) => {
+    const PATH = `${dirname(programPath('helm'))}:${environment().PATH}`;
+    await run('npm', ['run', 'release'], { cwd: await freshClone(folder), env: environment({ PATH }) });
+    // Nothing that is installed may lean on the checkout.
+    await rm(join(folder, 'node_modules'), { recursive: true });
+  });
 }
 
 export const isRoot = process.getuid?.() === 0;

@@ -39,6 +39,8 @@ export async function startDocumentHost() {
     vi.spyOn(dns.promises, 'resolve4').mockImplementation(answer(4)),
     vi.spyOn(dns.promises, 'resolve6').mockImplementation(answer(6)),
     vi.spyOn(https, 'get').mockImplementation((url: URL, options) => {
+      // The proxy's agent connects to the proxy alone.
+      if (options.agent) return get(url, { ...options, ca: certificates.ca.cert });
       if (isIP(url.hostname.replace(/[[\]]/g, ''))) {
         dialled.push(url.hostname);
         throw new Error('An address in a URL is not looked up, so it cannot be swapped.');
@@ -57,5 +59,5 @@ export async function startDocumentHost() {
     server.close().closeAllConnections();
     certificates.close();
   });
-  return { documents, addresses, requests, dialled };
+  return { documents, addresses, requests, dialled, port: server.address().port, caFile: certificates.ca.certFile };
 }

@@ -1,5 +1,5 @@
 import { readFileSync, rmSync } from 'node:fs';
-import { mkdtemp, rm } from 'node:fs/promises';
+import { chmod, mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { migrate } from '@keyturn/shared/service';
@@ -13,6 +13,8 @@ declare module 'vitest' {
     postgresUrl: string;
     /** The name of a database with the auth server's tables, to copy. */
     migratedTemplate: string;
+    /** For what several test files use. Every user may read it. */
+    sharedFolder: string;
   }
 }
 
@@ -21,17 +23,19 @@ const TEMPLATE = 'migrated';
 /** One PostgreSQL for the whole run. Each test file makes its own databases in it. */
 export default async function setup(project: TestProject) {
   const folder = await mkdtemp(join(tmpdir(), 'keyturn-test-'));
+  const shared = await mkdtemp(join(tmpdir(), 'keyturn-test-'));
+  await chmod(shared, 0o755);
   const postgres = await openEmbeddedPostgres(folder);
   // After Ctrl-C, Vitest exits without waiting for `close`.
   const abandon = () => {
     process.kill(Number.parseInt(readFileSync(join(folder, 'postgres/data/postmaster.pid'), 'utf8'), 10), 'SIGQUIT');
-    rmSync(folder, { recursive: true, force: true, maxRetries: 5 });
+    for (const each of [folder, shared]) rmSync(each, { recursive: true, force: true, maxRetries: 5 });
   };
   process.once('exit', abandon);
   const close = async () => {
     process.off('exit', abandon);
     await postgres.close();
-    await rm(folder, { recursive: true, force: true });
+    for (const each of [folder, shared]) await rm(each, { recursive: true, force: true });
   };
   try {
     await stopSyncingToDisk(postgres.url('postgres'));
@@ -43,6 +47,7 @@ export default async function setup(project: TestProject) {
   }
   project.provide('postgresUrl', postgres.url('postgres'));
   project.provide('migratedTemplate', TEMPLATE);
+  project.provide('sharedFolder', shared);
   return close;
 }
 

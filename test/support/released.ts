@@ -23,8 +23,8 @@ export async function resultOf(root: string, args: string[], env: Settings) {
 }
 
 /** `keyturn serve` from the checkout at `root`, until the test ends. It offers what `AuthServer` does over HTTP. */
-export async function serveFrom(root: string, env: Settings) {
-  const port = await freePort();
+export async function serveFrom(root: string, env: Settings, fixedPort?: number) {
+  const port = fixedPort ?? (await freePort());
   const running = start(process.execPath, [join(root, 'bin/keyturn.js'), 'serve'], {
     env: environment({ ...env, KEYTURN_PORT: String(port) }),
   });

@@ -1,44 +1,39 @@
 // No Docker engine is needed: what the Dockerfile, the compose file and docs/operations/docker.md say is run as local processes.
 
 import { readFileSync } from 'node:fs';
-import { cp, mkdir, readdir, writeFile } from 'node:fs/promises';
+import { chmod, mkdir, readdir, writeFile } from 'node:fs/promises';
 import type { IncomingMessage } from 'node:http';
-import { basename, join } from 'node:path';
+import { join } from 'node:path';
 import { parseEnv } from 'node:util';
 import { plainHttpProblem, readTransport } from '@keyturn/shared/service';
 import { expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { freshClone, giveToOrdinaryUser, ordinaryUser } from '../support/checkout.js';
+import { giveToOrdinaryUser, isRoot, ordinaryUser } from '../support/checkout.js';
 import { query } from '../support/database.js';
 import { paste } from '../support/demo.js';
+import { appOf, instructions, settingsOf } from '../support/image.js';
 import { postgresProgram } from '../support/postgres.js';
 import { environment, freePort, repository, run, start, temporaryFolder } from '../support/processes.js';
 
 const read = (path: string) => readFileSync(join(repository, path), 'utf8');
 const composeText = read('docker-compose.yml');
-const [, buildStage, finalStage] = read('Dockerfile').split(/^FROM .*$/m);
 const manual = [...read('docs/operations/docker.md').matchAll(/```sh\n(.*?)```/gs)].map(([, block]) => block);
 
-const instructions = (stage: string, name: string) =>
-  [...stage.matchAll(new RegExp(`^${name} (.*)$`, 'gm'))].map(([, rest]) => rest);
 const blockWith = (text: string) => manual.find((block) => block.includes(text)) ?? 'false';
+
+const localSettings = (app: string) =>
+  Object.fromEntries(
+    Object.entries<string>(settingsOf('server')).map(([name, value]) => [
+      name,
+      value.replace(/^\/app/, app).replace('0.0.0.0', '127.0.0.1'),
+    ]),
+  );
 
 function interpolate(text: string, variables: Record<string, string | undefined>) {
   return text.replace(/\$\{(\w+):([-?])([^}]*)\}/g, (_all, name, kind, fallback) => {
     if (!variables[name] && kind === '?') throw new Error(`${name} is not set`);
     return variables[name] || fallback;
   });
-}
-
-/** The build stage, on the files that .dockerignore lets in. */
-async function buildImage(clone: string, app: string) {
-  const rules = read('.dockerignore').split('\n');
-  const filter = (path: string) => !rules.includes(`**/${basename(path)}`);
-  for (const name of await readdir(clone)) {
-    if (rules.includes(`!${name}`)) await cp(join(clone, name), join(app, name), { recursive: true, filter });
-  }
-  const env = environment({ npm_config_prefer_offline: 'true' });
-  for (const command of instructions(buildStage, 'RUN')) await run('sh', ['-c', command], { cwd: app, env });
 }
 
 /** Debian's PostgreSQL, set up as the postgres image does it: a superuser with a password, then the SQL. */
@@ -61,7 +56,7 @@ async function startPostgres(port: number, settings: Record<string, string>, sql
 }
 
 test('the image is not root, only loopback ports are published, and no secret has a default', () => {
-  expect(instructions(finalStage, 'USER')).toEqual(['1000:1000']);
+  for (const target of ['server', 'gate']) expect(instructions(target, 'USER')).toEqual(['1000:1000']);
   const services = Object.values<{ ports?: string[]; environment: object }>(
     parse(composeText, { merge: true }).services,
   );
@@ -83,11 +78,10 @@ test('both servers take credentials that come over plain HTTP from another conta
 
 test("the compose file's commands and settings run the main job on a separate PostgreSQL", async () => {
   const folder = temporaryFolder();
-  const clone = await freshClone(join(folder, 'clone'));
+  const clone = join(folder, 'clone');
+  await mkdir(clone);
   await run('sh', ['-c', blockWith('> .env')], { cwd: clone });
-  const app = join(folder, 'app');
-  await mkdir(app);
-  await buildImage(clone, app);
+  const app = await appOf('server');
   await run('chmod', ['755', folder]);
 
   const ports: Record<string, number> = { 4000: await freePort(), 4001: await freePort(), 5432: await freePort() };
@@ -98,9 +92,7 @@ test("the compose file's commands and settings run the main job on a separate Po
   const variables = parseEnv(readFileSync(join(clone, '.env'), 'utf8'));
   const { services, configs } = parse(interpolate(relocate(composeText), variables), { merge: true });
 
-  const image = Object.fromEntries(instructions(finalStage, 'ENV').map((line) => line.split('=')));
-  image.PATH = image.PATH.replace('/app', app).replace('$PATH', environment().PATH);
-  for (const name in image) image[name] = image[name].replace('0.0.0.0', '127.0.0.1');
+  const image = localSettings(app);
   const within = (service: string, [command, ...args]: string[]) =>
     [command, args, { ...ordinaryUser, cwd: app, env: { ...image, ...services[service].environment } }] as const;
   const healthCheck = (service: string) => run(...within(service, services[service].healthcheck.test.slice(1)));
@@ -121,7 +113,7 @@ test("the compose file's commands and settings run the main job on a separate Po
   expect(await run(...within('auth', ['keyturn', 'users', 'list']))).toContain('editor');
 
   const [, backups] = services.auth.volumes[0].split(':');
-  expect(instructions(finalStage, 'RUN')).toContainEqual(expect.stringMatching(`install -d -o node .* ${backups}`));
+  expect(instructions('server', 'RUN')).toContainEqual(expect.stringMatching(`install -d -o node .* ${backups}`));
   await mkdir(join(folder, backups));
   await giveToOrdinaryUser(join(folder, backups));
   const [, backup] = /exec auth (.*)/.exec(blockWith('keyturn backup'));
@@ -133,4 +125,28 @@ test("the compose file's commands and settings run the main job on a separate Po
   await expect(query(contactsUrl.replace(/contacts$/, 'keyturn'), 'select')).rejects.toThrow('permission denied');
 
   for (const server of servers) expect((await server.kill('SIGTERM')).code).toBe(0);
+});
+
+test("the gate's image has no database, native code or auth server", async () => {
+  const files = await readdir(await appOf('gate'), { recursive: true });
+  expect(files).toContain('node_modules/.bin/keyturn-gate');
+  expect(
+    files.filter((file) => /\.(node|so)$|node_modules\/(pg|koa|typescript)\/|postgres\/|auth-server/.test(file)),
+  ).toEqual([]);
+});
+
+// Only root can act as a second user.
+test.runIf(isRoot)('under a user id without an account, the image starts on its embedded database', async () => {
+  const [app, data, uid] = [await appOf('server'), temporaryFolder(), 1_000_650_000];
+  await expect(run('getent', ['passwd', String(uid)])).rejects.toThrow();
+  await chmod(data, 0o770);
+  const options = { uid, gid: 0, cwd: app, env: { ...localSettings(app), KEYTURN_DATA_DIR: data, KEYTURN_PORT: '0' } };
+  const [command, ...args] = JSON.parse(instructions('server', 'CMD')[0]);
+  const server = start(command, args, options);
+  const [, url] = await server.printed(/"url":"(.*?)"/);
+  expect((await fetch(`${url}/readyz`)).status).toBe(200);
+  await run('keyturn', ['users', 'create', 'someone'], options);
+  expect(await run('keyturn', ['audit'], options)).toContain(`cli:${uid}`);
+  expect((await server.kill('SIGTERM')).code).toBe(0);
+  expect((await readdir(join(data, 'postgres'))).sort()).toEqual(['data', 'log']);
 });

@@ -303,4 +303,6 @@ test("the manual's lines make certificates, serve, and get a bound token", async
   const command = `keyturn() { '${process.execPath}' '${repository}/bin/keyturn.js' "$@"; }`;
   await start('sh', ['-ec', `${command}\n${serve}`], options).printed(/listening/i);
   expect(cnfOf({ body: JSON.parse(await run('sh', ['-c', ask], options)) })).toHaveProperty(['x5t#S256']);
+  // Python 3.13 and later verify this strictly.
+  await run('openssl', ['verify', '-x509_strict', '-CAfile', 'ca.crt', 'server.crt', 'client.crt'], options);
 });

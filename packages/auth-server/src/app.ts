@@ -1,4 +1,4 @@
-import { databaseUrlWarnings } from '@keyturn/shared/service';
+import { databaseUrlWarnings, untraced } from '@keyturn/shared/service';
 import type { Logger } from 'pino';
 import { ticketAcceptor } from './identity/kerberos/acceptor.js';
 import type { PasskeyCeremonies } from './identity/passkeys/ceremonies.js';
@@ -9,6 +9,7 @@ import type { Metrics } from './operations/metrics.js';
 import type { Installation } from './platform/changes/change.js';
 import { openInstallation, policyOf } from './platform/installation/open.js';
 import { type Job, startJobs } from './platform/jobs.js';
+import { prepareProxy } from './platform/outbound/proxy.js';
 import { loadMailLibrary } from './platform/outbox/smtp.js';
 import { type Config, issuerOf } from './platform/settings/config.js';
 import type { Clock } from './platform/time.js';
@@ -36,7 +37,11 @@ export type RunningServer = {
  * Loads all the code that the settings call for, since an upgrade may replace the files of a running server.
  * `clock` stands in for the database's clock, except that the sweep deletes nothing that is still live by the real time.
  */
-export async function startServer(config: Config, log: Logger, clock?: Clock): Promise<RunningServer> {
+export function startServer(config: Config, log: Logger, clock?: Clock): Promise<RunningServer> {
+  return untraced(() => start(config, log, clock));
+}
+
+async function start(config: Config, log: Logger, clock: Clock | undefined): Promise<RunningServer> {
   const draining = new AbortController();
   const stopping = new AbortController();
   const listeners: { close(): Promise<void> }[] = [];
@@ -51,17 +56,18 @@ export async function startServer(config: Config, log: Logger, clock?: Clock): P
   try {
     // Listening comes first: a taken port is reported at once, and the default issuer needs the port.
     const { clientCertificates: certificates } = config;
-    const main = await openListener(config, config.port, 'KEYTURN', certificates?.askOnMainPort ?? false);
+    const main = await openListener(config, config.port, 'KEYTURN', certificates?.askOnMainPort ?? false, log);
     listeners.push(main);
     const mutual =
       certificates?.port === undefined
         ? undefined
-        : await openListener(config, certificates.port, 'KEYTURN_MTLS', true);
+        : await openListener(config, certificates.port, 'KEYTURN_MTLS', true, log);
     if (mutual) listeners.push(mutual);
     const issuer = issuerOf(config, main.port);
     const mutualTls = certificates && { url: certificates.url ?? (mutual && withPort(issuer, mutual.port)) };
     const acceptTicket = config.kerberos && (await ticketAcceptor(config.kerberos, issuer));
     if (config.mail) await loadMailLibrary();
+    await prepareProxy();
 
     for (const message of config.ignoredSettings) log.warn(message);
     for (const { message, fix } of databaseUrlWarnings(config.databaseUrl)) log.warn(`${message} ${fix}`);
@@ -81,7 +87,7 @@ export async function startServer(config: Config, log: Logger, clock?: Clock): P
     await replica.sync();
     installation.db.setPrecondition(() => replica.sharesHistory());
 
-    const scraped = config.metrics && (await serveMetrics(config.metrics, installation, replica));
+    const scraped = config.metrics && (await serveMetrics(config.metrics, installation, replica, log));
     if (scraped) cleanUps.push(scraped.close);
 
     const { handler, jobs, finish } = wire({
@@ -132,9 +138,10 @@ async function serveMetrics(
   { host, port }: { host: string; port: number },
   installation: Installation,
   replica: Replica,
+  log: Logger,
 ): Promise<Listener & { metrics: Metrics }> {
   const metrics = (await import('./operations/metrics.js')).createMetrics(installation, replica);
-  const listener = await openListener({ host, transport: { tls: undefined } }, port, 'KEYTURN_METRICS', false);
+  const listener = await openListener({ host, transport: { tls: undefined } }, port, 'KEYTURN_METRICS', false, log);
   listener.serve(metrics.handler);
   return { ...listener, metrics };
 }

@@ -10,6 +10,7 @@ const LONG = [
   'active-directory',
   'start',
   'install',
+  'kubernetes',
   'embedded',
   'gate-sign-in',
   'gate-apps',

@@ -6,6 +6,8 @@ export const PATHS = {
   introspection: '/introspect',
   jwks: '/jwks',
   feed: '/revocations',
+  health: '/healthz',
+  readiness: '/readyz',
   credentialExchange: '/credential-exchange',
   authorization: '/authorize',
   resumeAuthorization: '/authorize/continue',

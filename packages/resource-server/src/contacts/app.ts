@@ -1,5 +1,5 @@
 import { STATUS_CODES } from 'node:http';
-import { type Database, DatabaseUnavailableError, errorCode, errorMessage } from '@keyturn/shared/service';
+import { type Database, DatabaseUnavailableError, errorCode, errorMessage, noteInSpan } from '@keyturn/shared/service';
 import Router from '@koa/router';
 import Koa, { type Middleware } from 'koa';
 import type { Logger } from 'pino';
@@ -9,6 +9,7 @@ import { type Guard, requestCheckerOf } from '../guard/guard.js';
 import { RETRY_AFTER_SECONDS } from '../guard/http/reply.js';
 import { compilePolicy } from '../guard/policy/policy.js';
 import { plainHttpCredentialProblem } from '../service/plain-http.js';
+import { isProbe } from '../service/probes.js';
 import { ApiError } from './api/api-error.js';
 import { ADMINISTRATOR } from './api/contact.js';
 import { ROUTES, WRITE_SCOPE } from './api/routes.js';
@@ -115,7 +116,8 @@ function logRequests(log: Logger): Middleware {
       subject: state.principal?.subject,
       ms: Math.round(performance.now() - started),
     };
-    log[route === '/healthz' || route === '/readyz' ? 'debug' : 'info'](entry, 'Request');
+    noteInSpan({ route, clientId: state.principal?.clientId });
+    log[isProbe(route ?? '') ? 'debug' : 'info'](entry, 'Request');
   };
 }
 
@@ -143,6 +145,7 @@ function renderErrors(log: Logger): Middleware {
       if (ctx.body === undefined && [404, 405, 501].includes(ctx.status)) throw noSuchRoute(ctx.status);
     } catch (error) {
       const refusal = toApiError(error, log);
+      noteInSpan({ outcome: refusal.code });
       if (refusal.status === 503) ctx.set('Retry-After', RETRY_AFTER_SECONDS);
       // The rest of the body is unread, so the connection cannot carry another request.
       if (refusal.status === 413) ctx.set('Connection', 'close');

@@ -5,12 +5,16 @@ import {
   Database,
   DatabaseUnavailableError,
   databaseUrlWarnings,
+  followRenewals,
   httpOrigin,
   listen,
   migrate,
   OperatorError,
+  traced,
+  untraced,
 } from '@keyturn/shared/service';
 import { type DestinationStream, pino } from 'pino';
+import { isProbe } from '../service/probes.js';
 import { createServiceGuard, HTTP_LIMITS } from '../service/settings.js';
 import { READ_SCOPE, WRITE_SCOPE } from './api/routes.js';
 import { SAMPLE_CONTACTS } from './api/samples.js';
@@ -22,7 +26,11 @@ export type ContactsServer = { url: string; close(): Promise<void> };
 
 const MIGRATIONS = fileURLToPath(new URL('../../../../migrations/contacts', import.meta.url));
 
-export async function startContacts(config: ContactsConfig, logTo?: DestinationStream): Promise<ContactsServer> {
+export function startContacts(config: ContactsConfig, logTo?: DestinationStream): Promise<ContactsServer> {
+  return untraced(() => start(config, logTo));
+}
+
+async function start(config: ContactsConfig, logTo: DestinationStream | undefined): Promise<ContactsServer> {
   const { issuer, audience, transport, page, corsOrigins } = config;
   const log = pino({ name: 'contacts', level: config.logLevel }, logTo);
   const guard = createServiceGuard(config, log, {
@@ -32,7 +40,7 @@ export async function startContacts(config: ContactsConfig, logTo?: DestinationS
   for (const { message, fix } of databaseUrlWarnings(config.databaseUrl)) log.warn(`${message} ${fix}`);
   const database = new Database(config.databaseUrl);
   const server = createTransportServer(transport, HTTP_LIMITS, config.clientCertificates);
-  server.on('request', createApp(config, guard, database, log).callback());
+  server.on('request', traced(createApp(config, guard, database, log).callback(), isProbe));
   const close = async (): Promise<void> => {
     await closeServer(server);
     await Promise.all([guard.close(), database.close()]);
@@ -43,6 +51,7 @@ export async function startContacts(config: ContactsConfig, logTo?: DestinationS
     if (applied.length > 0) log.info({ applied }, 'Migrated the database');
     if (config.sampleData) await addSampleContacts(database, SAMPLE_CONTACTS);
     const port = await listen(server, config.host, config.port, 'CONTACTS');
+    followRenewals(server, transport.tls, log);
     const url = httpOrigin(config.host, port, transport.tls !== undefined);
     log.info({ url, issuer, audience }, 'Listening');
     return { url, close };

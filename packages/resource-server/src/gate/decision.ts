@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { headerOf } from '@keyturn/shared';
+import { noteInSpan } from '@keyturn/shared/service';
 import type { Decision, HeaderList, Reply } from '../guard/http/reply.js';
 import { CREDENTIAL_HEADERS, pathOf, type RequestView } from '../guard/http/request.js';
 import { ANONYMOUS, type Principal } from '../guard/model/principal.js';
@@ -115,7 +116,9 @@ export function gateDecider({ sites, identity, metrics, config: { transport } }:
   return (request, original) => {
     const finish = (decision: GateDecision): GateDecision => {
       // The redirect to sign-in carries no `refusal`.
-      metrics?.countDecision(decision.reply ? (decision.reply.refusal?.error ?? 'unauthorized') : 'allowed');
+      const outcome = decision.reply ? (decision.reply.refusal?.error ?? 'unauthorized') : 'allowed';
+      metrics?.countDecision(outcome);
+      noteInSpan({ route: decision.rule?.path, clientId: callerOf(decision)?.clientId, outcome });
       if (!decision.reply) return decision;
       const { reply, site, caller } = decision;
       return { ...decision, reply: forCaller(reply, viewAs(original, request, false), site?.signIn, caller) };
@@ -179,6 +182,10 @@ function viewAs(
   };
 }
 
+function callerOf(decision: GateDecision): Principal | undefined {
+  return decision.reply ? decision.caller : decision.principal;
+}
+
 /** Never the URL, which may hold a search or a misplaced token. */
 export function logFieldsOf({ method }: OriginalRequest, decision: GateDecision): object {
   const { reply, rule } = decision;
@@ -187,7 +194,7 @@ export function logFieldsOf({ method }: OriginalRequest, decision: GateDecision)
     host: rule?.host,
     rule: rule?.path,
     status: reply?.status ?? 200,
-    subject: (decision.reply ? decision.caller : decision.principal)?.subject,
+    subject: callerOf(decision)?.subject,
     refusal:
       reply?.refusal && JSON.stringify({ error: reply.refusal.error, error_description: reply.refusal.description }),
   };

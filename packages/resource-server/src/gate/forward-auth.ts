@@ -1,9 +1,10 @@
-import type { IncomingMessage } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import { arrivalOf, headerOf } from '@keyturn/shared';
-import { closeServer, createTransportServer } from '@keyturn/shared/service';
+import { closeServer, createTransportServer, traced } from '@keyturn/shared/service';
 import { requestViewOf } from '../adapters/node-request.js';
 import type { Reply } from '../guard/http/reply.js';
 import { CREDENTIAL_HEADERS, isNavigation, opensWebSocket, pathOf, type RequestView } from '../guard/http/request.js';
+import { isProbe } from '../service/probes.js';
 import { HTTP_LIMITS } from '../service/settings.js';
 import type { ProxyName } from './config.js';
 import { type Admission, gateDecider, gateRouteOf, logFieldsOf, type Rejection } from './decision.js';
@@ -83,14 +84,16 @@ export function forwardAuthListener(gate: Gate): Listener {
     return { reply: { status: 200, headers: forProxy, body: null }, headers };
   }
 
-  const server = createTransportServer(transport, HTTP_LIMITS, false).on('request', (request, response) => {
+  function serve(request: IncomingMessage, response: ServerResponse): void {
     answer(request)
       .then((answered) => send(response, answered))
       .catch((error: unknown) => {
         logFailure(log, error);
         response.destroy();
       });
-  });
+  }
+
+  const server = createTransportServer(transport, HTTP_LIMITS, false).on('request', traced(serve, isProbe));
   return { server, close: () => closeServer(server) };
 }
 

@@ -1,4 +1,11 @@
-import { closeServer, createTransportServer, httpOrigin, listen } from '@keyturn/shared/service';
+import {
+  closeServer,
+  createTransportServer,
+  followRenewals,
+  httpOrigin,
+  listen,
+  untraced,
+} from '@keyturn/shared/service';
 import { type DestinationStream, pino } from 'pino';
 import { createServiceGuard, HTTP_LIMITS } from '../service/settings.js';
 import { checkAgainstRules, doubtfulRules, type GateConfig } from './config.js';
@@ -10,10 +17,18 @@ import { Sites } from './sites.js';
 
 export type GateServer = { url: string; metricsPort: number | undefined; close(): Promise<void> };
 
-export async function startGate(
+export function startGate(
   config: GateConfig,
   rules: readonly GateRule[],
   logTo?: DestinationStream,
+): Promise<GateServer> {
+  return untraced(() => start(config, rules, logTo));
+}
+
+async function start(
+  config: GateConfig,
+  rules: readonly GateRule[],
+  logTo: DestinationStream | undefined,
 ): Promise<GateServer> {
   const { host, transport, issuer, audience, upstream } = config;
   checkAgainstRules(config, rules);
@@ -43,6 +58,7 @@ export async function startGate(
       metricsPort = await listen(server, config.metrics.host, config.metrics.port, 'GATE_METRICS');
     }
     const url = httpOrigin(host, await listen(main.server, host, config.port, 'GATE'), transport.tls !== undefined);
+    followRenewals(main.server, transport.tls, log);
     const signIn = config.signIn && { redirect_uris: sites.redirectUris };
     log.info({ url, issuer, audience, upstream, metricsPort, rules: rules.length, ...signIn }, 'Listening');
     return { url, metricsPort, close };

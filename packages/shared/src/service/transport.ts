@@ -1,17 +1,16 @@
-import { X509Certificate } from 'node:crypto';
 import { createServer, type IncomingMessage, type Server, type ServerOptions, STATUS_CODES } from 'node:http';
 import { createServer as createTlsServer } from 'node:https';
 import type { Duplex } from 'node:stream';
-import { createSecureContext } from 'node:tls';
 import { errorMessage } from '../errors.js';
 import { arrivalOf, TrustedProxies } from '../proxies.js';
+import { readServerCertificate, type ServerCertificate } from './certificate-files.js';
 import { errorCode, OperatorError } from './operator-error.js';
 import { booleanSetting, type Environment, listSetting, textSetting } from './settings.js';
-import { readTextFile, trimLines } from './text.js';
+import { withoutStockSpans } from './tracing.js';
 
 /** How requests reach a server. */
 export type Transport = {
-  tls: { cert: string; key: string } | undefined;
+  tls: ServerCertificate | undefined;
   trustedProxies: string[];
   proxies: TrustedProxies;
   allowPlainHttp: boolean;
@@ -30,7 +29,7 @@ export function readTransport(env: Environment, prefix: string): Transport {
     );
   }
   return {
-    tls: readTls(env, prefix),
+    tls: readServerCertificate(env, prefix),
     trustedProxies,
     proxies: compileProxies(`${prefix}_TRUSTED_PROXIES`, trustedProxies, certificateHeader),
     allowPlainHttp: booleanSetting(env, `${prefix}_ALLOW_PLAIN_HTTP`),
@@ -57,8 +56,10 @@ export function createTransportServer(
     rejectUnauthorized: false,
   };
   const server: Server =
-    tls === undefined ? createServer(limits) : createTlsServer({ ...limits, ...tls, ...handshake });
-  return server.on('clientError', (error, socket) =>
+    tls === undefined
+      ? createServer(limits)
+      : createTlsServer({ ...limits, cert: tls.cert, key: tls.key, ...handshake });
+  return withoutStockSpans(server).on('clientError', (error, socket) =>
     inTurn(socket, () => refuseUnread(errorCode(error) ?? '', socket, limits)),
   );
 }
@@ -89,49 +90,6 @@ export function plainHttpProblem(request: IncomingMessage, transport: Transport)
     `name a proxy that terminates TLS and sends X-Forwarded-Proto in ${prefix}_TRUSTED_PROXIES, ` +
     `or set ${prefix}_ALLOW_PLAIN_HTTP=true.`
   );
-}
-
-function pemFileSetting(env: Environment, name: string): string | undefined {
-  const path = textSetting(env, name);
-  try {
-    return path === undefined ? undefined : trimLines(readTextFile(path, 1024 * 1024));
-  } catch (error) {
-    throw new OperatorError(`${name}: ${errorMessage(error)}`);
-  }
-}
-
-/** All the certificates in a PEM file. `what` describes the expected ones, for the error message. */
-export function certificatesSetting(
-  env: Environment,
-  name: string,
-  what = 'one or more certificates',
-): X509Certificate[] | undefined {
-  const pem = pemFileSetting(env, name);
-  if (pem === undefined) return undefined;
-  const problem = new OperatorError(`${name} must hold ${what}, in PEM.`);
-  const blocks = pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g);
-  if (blocks === null) throw problem;
-  try {
-    return blocks.map((block) => new X509Certificate(block));
-  } catch {
-    throw problem;
-  }
-}
-
-function readTls(env: Environment, prefix: string): Transport['tls'] {
-  const names = `${prefix}_TLS_CERT_FILE and ${prefix}_TLS_KEY_FILE`;
-  const cert = pemFileSetting(env, `${prefix}_TLS_CERT_FILE`);
-  const key = pemFileSetting(env, `${prefix}_TLS_KEY_FILE`);
-  if (cert === undefined && key === undefined) return undefined;
-  if (!cert || !key) throw new OperatorError(`Set both ${names}, to files that are not empty.`);
-  try {
-    createSecureContext({ cert, key });
-  } catch (error) {
-    throw new OperatorError(
-      `${names} must be a certificate chain and its key, in PEM without a passphrase: ${errorMessage(error)}`,
-    );
-  }
-  return { cert, key };
 }
 
 function compileProxies(setting: string, entries: string[], certificateHeader: string | undefined): TrustedProxies {

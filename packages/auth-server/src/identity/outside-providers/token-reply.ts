@@ -1,7 +1,7 @@
-import { cappedFetch } from '@keyturn/shared';
 import type { CustomFetch } from 'openid-client';
 import { z } from 'zod';
 import { parseJson } from '../../platform/json.js';
+import { fetchOutside } from '../../platform/outbound/fetch.js';
 import { quoted } from '../../platform/quoted.js';
 
 const members = z.record(z.string(), z.unknown());
@@ -16,7 +16,7 @@ export function tolerantFetch(wantsIdToken: boolean): CustomFetch {
   return async (url, options) => {
     // The type of `fetch` takes no bytes that could be in shared memory.
     const sent = options.body instanceof Uint8Array ? options.body.slice() : options.body;
-    const response = await cappedFetch(url, { ...options, body: sent });
+    const response = await fetchOutside(url, { ...options, body: sent });
     // The token request is the only POST to a provider.
     if (options.method !== 'POST' || !(response.ok || (response.status >= 400 && response.status < 500)))
       return response;

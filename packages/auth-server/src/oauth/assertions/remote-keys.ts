@@ -3,8 +3,8 @@ import type { JWK } from 'jose';
 import { LRUCache } from 'lru-cache';
 import { z } from 'zod';
 import { ProviderUnavailableError } from '../../platform/errors/outage.js';
-import { fetchJson } from '../../platform/fetch-json.js';
 import { secureUrlField } from '../../platform/input/fields.js';
+import { fetchJson } from '../../platform/outbound/fetch.js';
 import { type Clock, MINUTE, SECOND } from '../../platform/time.js';
 
 const FRESH_MS = 5 * MINUTE;

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { idTokenAlgorithm } from '../../model/clients/definition.js';
 import type { Replica } from '../../model/replica/replica.js';
 import { LOGOUT, logoutPayload } from '../../model/sessions/app-sign-ins.js';
+import { throughProxy } from '../../platform/outbound/proxy.js';
 import { type Sender, UndeliverableError } from '../../platform/outbox/sender.js';
 import { randomText } from '../../platform/secrets/random.js';
 import { type Clock, MINUTE, SECOND, toSeconds } from '../../platform/time.js';
@@ -63,6 +64,7 @@ async function post(uri: string, token: string, signal: AbortSignal): Promise<vo
     body: new URLSearchParams({ logout_token: token }),
     redirect: 'manual',
     signal,
+    ...(await throughProxy(uri)),
   });
   const { status } = response;
   if (response.ok) return response.body?.cancel().catch(() => {});

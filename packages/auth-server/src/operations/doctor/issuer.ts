@@ -1,6 +1,6 @@
 import { errorMessage } from '@keyturn/shared/service';
 import { z } from 'zod';
-import { fetchJson } from '../../platform/fetch-json.js';
+import { fetchJson } from '../../platform/outbound/fetch.js';
 import { endpointUrl, PATHS } from '../../platform/paths.js';
 import { type Finding, failed, ok } from './finding.js';
 

@@ -1,6 +1,6 @@
-import { cappedFetch } from '@keyturn/shared';
 import { errorMessage } from '@keyturn/shared/service';
 import { ticketAcceptor } from '../../identity/kerberos/acceptor.js';
+import { fetchOutside } from '../../platform/outbound/fetch.js';
 import { endpointUrl, PATHS } from '../../platform/paths.js';
 import type { KerberosSettings } from '../../platform/settings/kerberos.js';
 import { SECOND } from '../../platform/time.js';
@@ -41,7 +41,7 @@ export async function checkKerberos(
 /** A ticket lists its holder's groups, and a proxy's usual limit is 8 KB a header. */
 async function checkHeaderSize(issuer: string): Promise<Finding[]> {
   const passes = (bytes: number): Promise<boolean> =>
-    cappedFetch(endpointUrl(issuer, PATHS.jwks), {
+    fetchOutside(endpointUrl(issuer, PATHS.jwks), {
       headers: { authorization: `Negotiate ${'A'.repeat(bytes)}` },
       redirect: 'error',
       signal: AbortSignal.timeout(5 * SECOND),

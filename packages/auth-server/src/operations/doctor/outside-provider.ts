@@ -4,7 +4,7 @@ import { OutsideProviderClient, type ProbeResult } from '../../identity/outside-
 import { describeFailure } from '../../identity/outside-providers/failure.js';
 import type { OutsideProvider } from '../../model/providers/catalog.js';
 import { hasIssuerBeyondTenant, isOpenId, warningsOf } from '../../model/providers/outside-definition.js';
-import { fetchJson } from '../../platform/fetch-json.js';
+import { fetchJson } from '../../platform/outbound/fetch.js';
 import { endpointUrl, PATHS } from '../../platform/paths.js';
 import { type Finding, failed, ok, warning } from './finding.js';
 

@@ -1,14 +1,16 @@
-import type { IncomingMessage } from 'node:http';
+import type { ClientRequest, IncomingMessage } from 'node:http';
 import https from 'node:https';
 import { isIP, type LookupFunction } from 'node:net';
 import { isLocalhostName, ReplyTooLargeError, readReply } from '@keyturn/shared';
 import { decodeText, errorMessage } from '@keyturn/shared/service';
 import { parseJson } from '../json.js';
+import { proxyAgentFor } from '../outbound/proxy.js';
 import { SECOND } from '../time.js';
 import { publicAddressesOf } from './addresses.js';
 
 const TIMEOUT_MS = 5 * SECOND;
 const MAX_BYTES = 16 * 1024;
+const HEADERS = { accept: 'application/json', 'accept-encoding': 'identity', 'user-agent': 'Keyturn' };
 const JSON_TYPE = /^application\/([\w.-]+\+)?json\s*(;|$)/i;
 
 /** `maxAgeMs` is the remaining time for which the document may be cached, if the host gives one. */
@@ -47,10 +49,11 @@ export async function fetchPublicJson(address: string): Promise<PublicJson> {
   if (problem !== undefined) throw new BadAnswerError(problem);
 
   const signal = AbortSignal.timeout(TIMEOUT_MS);
-  const headers = { accept: 'application/json', 'accept-encoding': 'identity', 'user-agent': 'Keyturn' };
-  const request = https.get(url, { agent: false, lookup, headers, signal });
+  let request: ClientRequest | undefined;
   try {
+    const route = await routeTo(url);
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
+      request = https.get(url, { ...route, headers: { ...HEADERS, host: url.host }, signal });
       // After a switch of protocols only `close` comes.
       const closed = (): void => reject(new Error('the connection was closed'));
       request.on('response', resolve).on('error', reject).on('close', closed);
@@ -64,8 +67,16 @@ export async function fetchPublicJson(address: string): Promise<PublicJson> {
     // A TLS error quotes the host's certificate.
     throw new NoAnswerError(reason.slice(0, 300).replace(/[^\x20-\x7e]+/g, ' '));
   } finally {
-    request.destroy();
+    request?.destroy();
   }
+}
+
+/** A proxy is asked for a checked address and not for the name, which it could resolve to an address of its own network. */
+async function routeTo(url: URL): Promise<https.RequestOptions> {
+  const agent = await proxyAgentFor(url);
+  if (agent === undefined) return { agent: false, lookup };
+  const [address] = await publicAddressesOf(url.hostname);
+  return { agent, hostname: address, servername: url.hostname };
 }
 
 /** The socket connects to the very addresses that were checked, so a second DNS answer cannot lead it elsewhere. */

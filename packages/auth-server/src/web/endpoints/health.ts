@@ -1,11 +1,12 @@
 import type { Replica } from '../../model/replica/replica.js';
 import type { Endpoint } from '../../oauth/protocol/endpoint.js';
 import { unavailable } from '../../platform/errors/oauth-error.js';
+import { PATHS } from '../../platform/paths.js';
 
 /** Liveness ignores the database, since restarting the process would not end an outage there. */
 export const livenessEndpoint: Endpoint = {
   methods: ['GET'],
-  paths: ['/healthz'],
+  paths: [PATHS.health],
   isPublic: true,
   handle: () => ({ body: { status: 'ok' } }),
 };
@@ -13,7 +14,7 @@ export const livenessEndpoint: Endpoint = {
 export function readinessEndpoint(replica: Replica, draining: AbortSignal): Endpoint {
   return {
     methods: ['GET'],
-    paths: ['/readyz'],
+    paths: [PATHS.readiness],
     isPublic: true,
     async handle() {
       if (draining.aborted) throw unavailable('This server is stopping.');

@@ -1,4 +1,5 @@
 import type { SigningAlgorithm } from '@keyturn/shared';
+import { noteInSpan } from '@keyturn/shared/service';
 import type { ApiCatalog } from '../../model/apis/catalog.js';
 import type { Client } from '../../model/clients/catalog.js';
 import { idTokenAlgorithm } from '../../model/clients/definition.js';
@@ -54,6 +55,7 @@ export function tokenEndpoint({
           `This grant_type is not supported. Use one of: ${[...grants.keys()].join(', ')}.`,
         );
 
+      noteInSpan({ grantType: grant.name });
       const client = await clients.authenticate(request);
       checkGrantType(client, grant.name);
       const confirmation = await confirmationFor(bindings, request, client);

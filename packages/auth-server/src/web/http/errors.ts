@@ -1,5 +1,5 @@
 import { toErrorDescription } from '@keyturn/shared';
-import { DatabaseUnavailableError } from '@keyturn/shared/service';
+import { DatabaseUnavailableError, noteInSpan } from '@keyturn/shared/service';
 import type { Logger } from 'pino';
 import type { RefusalLog } from '../../model/clients/refusals.js';
 import type { Reply } from '../../oauth/protocol/endpoint.js';
@@ -29,7 +29,7 @@ export function failureReporter(log: Logger, refusals: RefusalLog): ReportFailur
     return lines <= MAX_LINES_A_SECOND;
   }
 
-  return (error, request) => {
+  const logFailure: ReportFailure = (error, request) => {
     if (error instanceof OAuthError) {
       if (error.code === 'authorization_pending') return error;
       const { client_id, ...explanation } = explanationOf(request, error);
@@ -65,6 +65,11 @@ export function failureReporter(log: Logger, refusals: RefusalLog): ReportFailur
       'The server failed unexpectedly. An operator can find the cause in its log.',
       { status: 500 },
     );
+  };
+  return (error, request) => {
+    const failure = logFailure(error, request);
+    noteInSpan({ outcome: failure.code });
+    return failure;
   };
 }
 

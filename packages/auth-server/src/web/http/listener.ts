@@ -1,5 +1,6 @@
 import type { RequestListener } from 'node:http';
-import { closeServer, createTransportServer, listen, type Transport } from '@keyturn/shared/service';
+import { closeServer, createTransportServer, followRenewals, listen, type Transport } from '@keyturn/shared/service';
+import type { Logger } from 'pino';
 import type { DatabaseClock } from '../../platform/database/clock.js';
 import { SECOND } from '../../platform/time.js';
 
@@ -25,12 +26,15 @@ export async function openListener(
   port: number,
   settingsPrefix: string,
   askForCertificate: boolean,
+  log: Logger,
 ): Promise<Listener> {
   const server = createTransportServer(transport, LIMITS, askForCertificate);
   const held: Parameters<RequestListener>[] = [];
   server.on('request', (request, response) => held.push([request, response]));
+  const takenPort = await listen(server, host, port, settingsPrefix);
+  followRenewals(server, transport.tls, log);
   return {
-    port: await listen(server, host, port, settingsPrefix),
+    port: takenPort,
     serve(handler) {
       server.removeAllListeners('request').on('request', handler);
       for (const [request, response] of held.splice(0)) handler(request, response);

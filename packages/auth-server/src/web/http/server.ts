@@ -1,8 +1,9 @@
 import type { RequestListener } from 'node:http';
-import type { Transport } from '@keyturn/shared/service';
+import { type Transport, traced } from '@keyturn/shared/service';
 import type { Logger } from 'pino';
 import type { RefusalLog } from '../../model/clients/refusals.js';
 import type { Metrics } from '../../operations/metrics.js';
+import { PATHS } from '../../platform/paths.js';
 import { endpointServer } from './endpoints.js';
 import { failureReporter } from './errors.js';
 import { withFastPath } from './fast-path.js';
@@ -20,11 +21,18 @@ type Dependencies = Routes & {
   log: Logger;
 };
 
+const ROUTINE_PATHS = [PATHS.health, PATHS.readiness, PATHS.feed, PATHS.jwks];
+
 export function requestListener(dependencies: Dependencies): RequestListener {
   const { draining, metrics, log } = dependencies;
   const readRequest = requestReader(dependencies.transport, dependencies.stopping);
   const report = failureReporter(log, dependencies.refusals);
   const serveEndpoint = endpointServer(readRequest, report);
   const shared = { ...dependencies, readRequest, report, serveEndpoint, track: requestTracker(draining, metrics, log) };
-  return withFastPath(koaApp(shared), shared);
+  return traced(withFastPath(koaApp(shared), shared), isRoutine);
+}
+
+/** What probes and verifiers ask of a server that is otherwise idle. The issuer's path may come first. */
+function isRoutine(path: string): boolean {
+  return path.includes('/.well-known/') || ROUTINE_PATHS.some((each) => path.endsWith(each));
 }

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
+import { noteInSpan } from '@keyturn/shared/service';
 import type { Logger } from 'pino';
 import type { Metrics } from '../../operations/metrics.js';
 
@@ -11,9 +12,11 @@ export type Tracked = {
   label: RequestLabel;
   /** Adds the headers of every reply to `headers`. Call it just before they are sent. */
   withCommonHeaders(headers: Record<string, string>): Record<string, string>;
-  /** Counts and logs the request. */
+  /** Counts, traces and logs the request. */
   end(status: number): void;
 };
+
+const UNKNOWN_ROUTE = 'unknown';
 
 export type Track = (request: IncomingMessage, route?: string) => Tracked;
 
@@ -21,7 +24,7 @@ export type Track = (request: IncomingMessage, route?: string) => Tracked;
 export function requestTracker(draining: AbortSignal, metrics: Metrics | undefined, log: Logger): Track {
   const idOf = requestIds();
   const logsEveryRequest = log.isLevelEnabled('debug');
-  return (request, route = 'unknown') => {
+  return (request, route = UNKNOWN_ROUTE) => {
     const startedAt = performance.now();
     const label: RequestLabel = { requestId: idOf(request), method: request.method ?? '', route, client_id: undefined };
     return {
@@ -34,6 +37,7 @@ export function requestTracker(draining: AbortSignal, metrics: Metrics | undefin
       end(status) {
         const ms = performance.now() - startedAt;
         metrics?.observeRequest(label.route, status, ms / 1000);
+        noteInSpan({ route: label.route === UNKNOWN_ROUTE ? undefined : label.route, clientId: label.client_id });
         if (logsEveryRequest) log.debug({ ...label, status, ms: Math.round(ms) }, 'A request ended.');
       },
     };

@@ -3,6 +3,7 @@
 
 import type { IncomingMessage, InformationEvent } from 'node:http';
 import { TLSSocket } from 'node:tls';
+import { traceHeaders } from '@keyturn/shared/service';
 import type { HeaderList } from '../../guard/http/reply.js';
 import { CREDENTIAL_HEADERS } from '../../guard/http/request.js';
 import type { Admission } from '../decision.js';
@@ -33,7 +34,9 @@ export function requestFields(
 ): string[] {
   const { headers, socket, method = '' } = request;
   const fields = ['Host', headers.host ?? defaultHost];
+  const trace = traceHeaders();
   eachEndToEnd(request, isChunked(request), (key, name, value) => {
+    if (trace && Object.hasOwn(trace, key)) return;
     if (FORWARDING.test(key) && !(isProxied && LOCATING.includes(key))) return;
     if (key === 'host' || (!keepsCredentials && CREDENTIAL_HEADERS.includes(key))) return;
     const kept = key === 'cookie' ? withoutGateCookies(value) : value;
@@ -46,6 +49,7 @@ export function requestFields(
   // The host is the one whose rules were applied.
   fields.push('X-Forwarded-Proto', String(scheme), 'X-Forwarded-Host', headers.host ?? '');
   for (const [name, value] of identity) if (value !== '') fields.push(name, value);
+  if (trace) fields.push(...Object.entries(trace).flat());
 
   const length = headers['content-length'] ?? (EMPTY_BY_DEFAULT.includes(method) ? undefined : '0');
   return withFraming(fields, isChunked(request), length);

@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { closeServer, createTransportServer, HOUR } from '@keyturn/shared/service';
+import { closeServer, createTransportServer, HOUR, traced } from '@keyturn/shared/service';
+import { isProbe } from '../../service/probes.js';
 import { HTTP_LIMITS } from '../../service/settings.js';
 import { type Gate, type Listener, logFailure } from '../gate.js';
 import { CallerConnection } from './caller-connection.js';
-import type { Caller } from './exchange.js';
 import { CallerRequest } from './framing.js';
 import { ReverseProxy } from './reverse-proxy.js';
 import { PROBE_AFTER_MS } from './upstream.js';
@@ -40,18 +40,18 @@ export function proxyListener(gate: Gate): Listener {
     return connection;
   }
 
-  function serve(caller: Caller): void {
-    proxy.serve(caller).catch((error: unknown) => {
+  const serve = traced((request, response, connection: CallerConnection, isHandshake: boolean) => {
+    proxy.serve({ request, response, connection, isHandshake }).catch((error: unknown) => {
       logFailure(gate.log, error);
-      caller.connection.cut();
+      connection.cut();
     });
-  }
+  }, isProbe);
 
   function onRequest(request: IncomingMessage, response: ServerResponse): void {
     const { socket } = request;
     const connection = connectionOf(socket);
     if (!connection.isFull) {
-      connection.serveInTurn(request, response, () => serve({ request, response, connection, isHandshake: false }));
+      connection.serveInTurn(request, response, () => serve(request, response, connection, false));
     } else if (!socket.destroyed) {
       gate.log.info('Closed a connection that had pipelined too much');
       connection.cut();
@@ -64,9 +64,7 @@ export function proxyListener(gate: Gate): Listener {
     // The guard recognizes a WebSocket by this header, and must then check its origin.
     request.headers['sec-websocket-key'] ??= '';
     const connection = connectionOf(socket);
-    connection.serveHandshakeInTurn(request, head, (response) =>
-      serve({ request, response, connection, isHandshake: true }),
-    );
+    connection.serveHandshakeInTurn(request, head, (response) => serve(request, response, connection, true));
   }
 
   const server = createTransportServer(gate.config.transport, LIMITS, false, (socket, refuse) => {

@@ -1,5 +1,5 @@
 import type { X509Certificate } from 'node:crypto';
-import { Agent, type ClientRequest, request } from 'node:http';
+import { Agent, ClientRequest } from 'node:http';
 import { connect, isIP, type Socket } from 'node:net';
 import { checkServerIdentity, connect as connectTls, createSecureContext } from 'node:tls';
 import { errorCode } from '@keyturn/shared/service';
@@ -34,7 +34,14 @@ export class Upstream {
   /** `headers` are sent as they are, and Node adds none but `Connection`. */
   open(method: string, target: string, headers: string[]): ClientRequest {
     const path = this.#basePath + target;
-    const outgoing = request({ agent: this.#agent, method, path, headers, maxHeaderSize: MAX_REPLY_HEAD_BYTES });
+    // Not `request()`: OpenTelemetry's instrumentation wraps that, garbles a list of headers, and records the URL.
+    const outgoing = new ClientRequest({
+      agent: this.#agent,
+      method,
+      path,
+      headers,
+      maxHeaderSize: MAX_REPLY_HEAD_BYTES,
+    });
     // Otherwise Node silently drops the headers past a count.
     outgoing.maxHeadersCount = 0;
     return outgoing;

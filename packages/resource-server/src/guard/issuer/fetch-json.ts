@@ -1,5 +1,5 @@
-import { type ClientRequest, request as http, type IncomingMessage } from 'node:http';
-import { request as https } from 'node:https';
+import http, { type ClientRequest, type IncomingMessage } from 'node:http';
+import https from 'node:https';
 import {
   cappedChunks,
   errorMessage,
@@ -62,7 +62,8 @@ export function fetchJson(url: URL, options: JsonRequest): Promise<Record<string
     ...(post && { authorization: post.authorization, 'content-type': 'application/x-www-form-urlencoded' }),
   };
   function open(): ClientRequest {
-    const request = (url.protocol === 'https:' ? https : http)(url, { method: post ? 'POST' : 'GET', headers });
+    // Looked up at each call, since tracing libraries replace `request` and a named import would miss that.
+    const request = (url.protocol === 'https:' ? https : http).request(url, { method: post ? 'POST' : 'GET', headers });
     if (!newConnection || !request.reusedSocket) return request;
     // Discards the reused socket. An agent of our own would lack the proxy and CAs that the app gave the global agent.
     request.on('error', () => undefined).destroy();

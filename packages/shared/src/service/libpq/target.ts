@@ -91,7 +91,7 @@ export function targetOf(url: string): Target {
     if (value !== undefined && !choices.includes(value))
       throw new OperatorError(`has ${name}=${value}. Set it to one of: ${choices.join(', ')}.`);
   }
-  const user = parameters.user ?? process.env.USER ?? userInfo().username;
+  const user = parameters.user ?? process.env.USER ?? accountName();
   return {
     servers: serversOf(parameters),
     user,
@@ -100,6 +100,14 @@ export function targetOf(url: string): Target {
     parameters,
     ignored: Object.keys(given).filter((name) => !Object.hasOwn(VARIABLES, name)),
   };
+}
+
+function accountName(): string {
+  try {
+    return userInfo().username;
+  } catch {
+    throw new OperatorError('names no user, and this process has no account whose name it could take. Add the user.');
+  }
 }
 
 /** One of libpq's files in the home folder, if it is there. */

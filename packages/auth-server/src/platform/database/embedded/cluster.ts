@@ -9,6 +9,7 @@ import { errorCode, errorMessage, OperatorError } from '@keyturn/shared/service'
 import pg from 'pg';
 import { keepLibraries, prepareBinaries, removeCopy } from './binaries.js';
 import { type Folder, ifMissing } from './folder.js';
+import { copyForAnyUser, lacksAccount } from './no-account.js';
 import { isListening } from './presence.js';
 import { clusterName, killAll, processesOf, signal, waitForExit } from './processes.js';
 
@@ -18,6 +19,7 @@ const MAJOR_VERSION = '18';
 const SUPERUSER = 'keyturn';
 const SOCKET = '.s.PGSQL.5432';
 const KEPT_LIBRARIES = 'keyturn_lib';
+const TOOLS = 'draft-tools';
 const START_TIMEOUT_MS = 120_000;
 const STOP_TIMEOUT_MS = 30_000;
 
@@ -131,7 +133,8 @@ async function create(folder: Folder, binaries: string): Promise<void> {
   await discardDraft(folder);
   await mkdir(draft, { mode: 0o700 });
   if (process.geteuid?.() === 0) await lchown(draft, NOBODY, NOBODY);
-  const initdb = await launch(folder, join(binaries, 'bin/initdb'), draft, [
+  const tools = lacksAccount() ? await copyForAnyUser(binaries, join(folder.path, TOOLS)) : binaries;
+  const initdb = await launch(folder, join(tools, 'bin/initdb'), draft, [
     `--username=${SUPERUSER}`,
     '--auth-local=trust',
     '--auth-host=reject',
@@ -142,6 +145,7 @@ async function create(folder: Folder, binaries: string): Promise<void> {
     '--no-instructions',
   ]);
   if (isRunning(initdb)) await once(initdb, 'exit');
+  await rm(join(folder.path, TOOLS), { recursive: true, force: true });
   if (initdb.exitCode !== 0) throw await failure(folder, 'could not be created');
   if (process.geteuid?.() === 0) await handOver(draft);
   await rename(draft, join(folder.path, 'data'));
@@ -154,6 +158,7 @@ async function discardDraft(folder: Folder): Promise<void> {
   if (!existsSync(draft)) return;
   // Kill initdb's whole process group, since its child processes do not carry the cluster's name.
   for (const pid of await processesOf(draft)) signal(-pid, 'SIGKILL');
+  await rm(join(folder.path, TOOLS), { recursive: true, force: true });
   await rm(draft, { recursive: true, force: true, maxRetries: 10 });
 }
 

@@ -1,0 +1,32 @@
+// A container may run under a user id that /etc/passwd does not list. PostgreSQL serves under such an id. But initdb, and
+// the single-user server that it runs, stop if they cannot look up its name, although Keyturn gives them the name to use.
+
+import { mkdir, readFile, symlink, writeFile } from 'node:fs/promises';
+import { userInfo } from 'node:os';
+import { join } from 'node:path';
+
+/** Two functions of the C library with the same result type. The second ignores the id, and yields the first account. */
+const [BY_ID, FIRST] = ['\0getpwuid\0', '\0getpwent\0'];
+
+export function lacksAccount(): boolean {
+  try {
+    userInfo();
+    return false;
+  } catch {
+    return process.platform === 'linux';
+  }
+}
+
+/**
+ * Fills `target` with copies of the two programs that import `getpwent` in place of `getpwuid`. They only create the
+ * cluster. The usual remedy, preloading nss_wrapper, needs a library that most images lack.
+ */
+export async function copyForAnyUser(binaries: string, target: string): Promise<string> {
+  await mkdir(join(target, 'bin'), { recursive: true });
+  for (const name of ['lib', 'share']) await symlink(join(binaries, name), join(target, name));
+  for (const name of ['bin/initdb', 'bin/postgres']) {
+    const program = await readFile(join(binaries, name), 'latin1');
+    await writeFile(join(target, name), program.replace(BY_ID, FIRST), { encoding: 'latin1', mode: 0o700 });
+  }
+  return target;
+}

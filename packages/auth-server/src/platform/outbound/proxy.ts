@@ -1,0 +1,50 @@
+// `HTTPS_PROXY` and `NO_PROXY`, which Node itself ignores. The libraries that speak to a proxy are loaded only if there
+// is one.
+
+import type { Agent } from 'node:http';
+import { isLoopbackHost } from '@keyturn/shared';
+import { OperatorError } from '@keyturn/shared/service';
+import { getProxyForUrl } from 'proxy-from-env';
+
+type Proxy = { dispatcher: object; agent: Agent };
+
+const proxies = new Map<string, Promise<Proxy>>();
+
+/** Checks the setting, and loads what it needs. */
+export async function prepareProxy(): Promise<void> {
+  await configuredProxy();
+}
+
+/** The options that send a `fetch` of `url` through the proxy, if it should go there. */
+export async function throughProxy(url: string): Promise<object | undefined> {
+  const proxy = await proxyFor(new URL(url));
+  return proxy && { dispatcher: proxy.dispatcher };
+}
+
+/** The same for node:https. */
+export async function proxyAgentFor(url: URL): Promise<Agent | undefined> {
+  return (await proxyFor(url))?.agent;
+}
+
+async function proxyFor(url: URL): Promise<Proxy | undefined> {
+  const isDirect = url.protocol !== 'https:' || isLoopbackHost(url.hostname) || getProxyForUrl(url.href) === '';
+  return isDirect ? undefined : configuredProxy();
+}
+
+async function configuredProxy(): Promise<Proxy | undefined> {
+  const setting = (process.env.https_proxy || process.env.HTTPS_PROXY)?.trim();
+  if (!setting) return undefined;
+  const proxy = proxies.get(setting) ?? connectTo(setting);
+  proxies.set(setting, proxy);
+  return proxy;
+}
+
+async function connectTo(setting: string): Promise<Proxy> {
+  // Without a scheme it is plain HTTP, as for curl.
+  const url = URL.parse(setting.includes('://') ? setting : `http://${setting}`);
+  // The value is not quoted, since it may hold a password.
+  if (url?.protocol !== 'http:' && url?.protocol !== 'https:')
+    throw new OperatorError('HTTPS_PROXY must be an http or https URL, such as http://proxy.example:3128.');
+  const [{ ProxyAgent }, { HttpsProxyAgent }] = await Promise.all([import('undici'), import('https-proxy-agent')]);
+  return { dispatcher: new ProxyAgent(url.href), agent: new HttpsProxyAgent(url) };
+}
