@@ -89,6 +89,14 @@ test('the settings are those of their reference, and † marks those that have a
   expectSame(settingsInCode(), listed);
 });
 
+test('the Helm chart knows the settings of the auth server and the gate', () => {
+  const inChart = readFileSync(join(repository, 'deploy/helm/keyturn/settings.txt'), 'utf8').trim().split('\n');
+  expectSame(
+    settingsInCode().filter((name) => /^(KEYTURN|GATE)_/.test(name)),
+    inChart,
+  );
+});
+
 test('no page speaks of a setting that does not exist', () => {
   const mentioned = PAGES.flatMap((page) => captures(proseOf(page), /`((?:KEYTURN|CONTACTS|GATE)_\w+)/g));
   const warningCodes = resourceServer.flatMap(({ text }) => captures(text, /code: '(KEYTURN_\w+)'/g));

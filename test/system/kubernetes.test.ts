@@ -163,6 +163,8 @@ test('the API server accepts every optional value', async () => {
     volumes: [{ name: 'ca', configMap: { name: 'ca' } }],
     volumeMounts: [{ name: 'ca', mountPath: '/ca' }],
     settings: { LARGE: 10_000_000 },
+    priorityClassName: 'system-cluster-critical',
+    image: { digest: `sha256:${'0'.repeat(64)}` },
   };
   const all = {
     imagePullSecrets: [{ name: 'pull' }],
@@ -179,6 +181,7 @@ test('the API server accepts every optional value', async () => {
   ).toHaveLength(2);
   expect(stdout).toContain('"10000000"');
   expect(stdout).not.toContain('runAsUser');
+  expect(stdout).toContain('registry.example/keyturn@sha256:');
   const items = objects.filter(({ kind }) => kind !== 'PodMonitor');
   const created = await cluster.kubectl('create --dry-run=server --filename -', {
     apiVersion: 'v1',
@@ -211,6 +214,13 @@ test.each([
     { server: { settings: { KEYTURN_TRUSTED_PROXIES: '', KEYTURN_ALLOW_PLAIN_HTTP: 'false' } } },
     /refuse every credential/,
   ],
+  [{ server: { settings: { KEYTURN_SECOND_FACTOR_ROLE: 'admin' } } }, /KEYTURN_SECOND_FACTOR_ROLE is not a setting/],
+  [{ server: { secrets: { GATE_API_SECRET: { name: 'a' } } } }, /GATE_API_SECRET is not a setting of the server/],
+  [{ server: { settings: { HTTPS_PROXY: 'http://a:b@proxy.example' } } }, /HTTPS_PROXY is a secret/],
+  [{ server: { image: { repository: 'registry.example:5000/keyturn:0.2.0' } } }, /repository/],
+  [{ setup: { file: 'setup.yaml' } }, /--set-file/],
+  [{ gate: { rules: 'rules.yaml' } }, /--set-file/],
+  [{ gate: { rules: 'r\0u\0l\0e\0s\0:\0' } }, /UTF-8/],
   [{ gate: { rules: '' } }, /rules/],
   [{ gate: { settings: { GATE_URL: '' } } }, /gate.ingress.hosts/],
 ])('the values %j are refused', async (values, message) => {
@@ -224,4 +234,17 @@ test('no secret has a default', async () => {
   const { issuer, server } = parse(serverValues);
   const { code, stderr } = await render({ issuer, server: { ...server, secrets: {} } });
   expect({ code, stderr }).toEqual({ code: 1, stderr: expect.stringMatching(/DATABASE_URL.*KEYTURN_MASTER_KEY/s) });
+});
+
+test('null removes a setting, and leaves the replicas to an autoscaler', async () => {
+  const removals = {
+    fullnameOverride: 'id',
+    server: { replicas: null, settings: { KEYTURN_SECOND_FACTOR_ROLES: null } },
+    gate: { replicas: null, secrets: null },
+    setup: { secrets: null, podAnnotations: { 'sidecar.istio.io/inject': 'false' } },
+  };
+  const { stdout, stderr } = await render(serverValues, gateValues, removals);
+  expect(stdout, stderr).toContain('name: id-gate');
+  expect(stdout).not.toMatch(/replicas:|KEYTURN_SECOND_FACTOR_ROLES|GATE_API_SECRET/);
+  expect(stdout.match(/sidecar.istio.io/g)).toHaveLength(1);
 });

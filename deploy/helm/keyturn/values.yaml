@@ -3,11 +3,16 @@
 # The auth server's public URL. Required.
 issuer: ""
 
+# The name of the server's objects. The default is the release's name, with -keyturn if it lacks that.
+fullnameOverride: ""
+
 imagePullSecrets: []
 
 server:
-  # No public registry has the image, so build it and name yours. The tag defaults to the chart's appVersion.
-  image: { repository: "", tag: "", pullPolicy: IfNotPresent }
+  # No public registry has the image, so build it and name yours. The tag defaults to the chart's appVersion, and a
+  # digest overrules it.
+  image: { repository: "", tag: "", digest: "", pullPolicy: IfNotPresent }
+  # With null, an autoscaler can set it.
   replicas: 2
   # Settings that are not secret, as NAME: value.
   settings: {}
@@ -33,6 +38,7 @@ server:
     runAsNonRoot: true
     seccompProfile: { type: RuntimeDefault }
   serviceAccountName: ""
+  priorityClassName: ""
   podAnnotations: {}
   podLabels: {}
   nodeSelector: {}
@@ -51,6 +57,8 @@ setup:
   # The variables that it names in { env: NAME }, written as server.secrets is.
   secrets: {}
   prune: false
+  # Added to the server's, such as to keep a service mesh's sidecar away.
+  podAnnotations: {}
 
 # The same values as for the server, and the rules.
 gate:
@@ -58,7 +66,7 @@ gate:
   # The text of a rules file, such as from --set-file gate.rules=rules.yaml.
   rules: ""
   # Built with --target gate.
-  image: { repository: "", tag: "", pullPolicy: IfNotPresent }
+  image: { repository: "", tag: "", digest: "", pullPolicy: IfNotPresent }
   replicas: 2
   # GATE_AUDIENCE is required.
   settings: {}
@@ -78,6 +86,7 @@ gate:
     runAsNonRoot: true
     seccompProfile: { type: RuntimeDefault }
   serviceAccountName: ""
+  priorityClassName: ""
   podAnnotations: {}
   podLabels: {}
   nodeSelector: {}

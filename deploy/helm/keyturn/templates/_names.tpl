@@ -2,7 +2,8 @@
 
 {{- define "keyturn.name" -}}
 {{- $release := .root.Release.Name -}}
-{{- $base := ternary $release (printf "%s-keyturn" $release) (contains "keyturn" $release) | trunc 57 | trimSuffix "-" -}}
+{{- $base := ternary $release (printf "%s-keyturn" $release) (contains "keyturn" $release) -}}
+{{- $base = .root.Values.fullnameOverride | default $base | trunc 57 | trimSuffix "-" -}}
 {{- ternary $base (printf "%s-%s" $base .component) (eq .component "server") -}}
 {{- end -}}
 

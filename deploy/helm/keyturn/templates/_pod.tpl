@@ -23,12 +23,15 @@ It ends within the container, so that a caller can add to that.
   {{- $_ := set $settings (print .prefix "_TLS_CERT_FILE") "/etc/keyturn-tls/tls.crt" -}}
   {{- $_ := set $settings (print .prefix "_TLS_KEY_FILE") "/etc/keyturn-tls/tls.key" -}}
 {{- end -}}
-{{- range $name, $value := .values.settings }}{{ $_ := set $settings $name $value }}{{ end -}}
+{{- range $name, $value := .values.settings -}}
+  {{- if not (kindIs "invalid" $value) }}{{ $_ := set $settings $name $value }}{{ end -}}
+{{- end -}}
+{{- $image := .values.image -}}
 automountServiceAccountToken: false
 # Kubernetes would set KEYTURN_PORT for a Service named keyturn.
 enableServiceLinks: false
 securityContext: {{- toYaml .values.podSecurityContext | nindent 2 }}
-{{- range $field, $value := pick .values "serviceAccountName" "nodeSelector" "tolerations" "affinity" }}
+{{- range $field, $value := pick .values "serviceAccountName" "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
 {{- if $value }}
 {{ $field }}: {{ toJson $value }}
 {{- end }}
@@ -39,8 +42,8 @@ imagePullSecrets: {{ toJson . }}
 volumes: {{- concat $volumes .values.volumes | toYaml | nindent 2 }}
 containers:
   - name: {{ .component }}
-    image: {{ printf "%s:%s" .values.image.repository (.values.image.tag | default .root.Chart.AppVersion) | quote }}
-    imagePullPolicy: {{ .values.image.pullPolicy }}
+    image: {{ print $image.repository (ternary ":" "@" (empty $image.digest)) (coalesce $image.digest $image.tag .root.Chart.AppVersion) | quote }}
+    imagePullPolicy: {{ $image.pullPolicy }}
     command: {{ toJson .command }}
     securityContext:
       allowPrivilegeEscalation: false

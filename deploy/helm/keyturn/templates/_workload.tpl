@@ -24,7 +24,9 @@ apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "keyturn.metadata" . | nindent 2 }}
 spec:
+  {{- if not (kindIs "invalid" $values.replicas) }}
   replicas: {{ $values.replicas }}
+  {{- end }}
   strategy:
     rollingUpdate: { maxUnavailable: 0, maxSurge: 1 }
   selector:
@@ -74,7 +76,7 @@ spec:
   type: {{ $values.service.type }}
   selector: {{- include "keyturn.selector" . | nindent 4 }}
   ports:
-    - { name: {{ lower $scheme }}, port: {{ .port }}, targetPort: http }
+    - { name: {{ lower $scheme }}, port: {{ .port }}, targetPort: http, appProtocol: {{ lower $scheme }} }
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

@@ -1,6 +1,7 @@
 {{- if .Values.gate.enabled -}}
 {{- $values := .Values.gate -}}
 {{- $gate := dict "root" . "component" "gate" -}}
+{{- include "keyturn.checkFile" (list "gate.rules" $values.rules) -}}
 {{- $settings := dict -}}
 {{- /* Otherwise the gate reaches the issuer at its public URL. */ -}}
 {{- if and (not .Values.server.tlsSecret) (include "keyturn.isOn" .Values.server.settings.KEYTURN_ALLOW_PLAIN_HTTP) -}}
@@ -19,7 +20,7 @@ data: {{- dict "rules.yaml" $values.rules | toYaml | nindent 2 }}
   "prefix" "GATE"
   "command" (list "keyturn-gate" "/etc/keyturn/rules.yaml")
   "settings" $settings
-  "secrets" $values.secrets
+  "secrets" ($values.secrets | default dict)
   "files" (dict "configMap" (dict "name" (include "keyturn.name" $gate)))
   "checksum" (sha256sum $values.rules)
   "port" 4002

@@ -2,6 +2,7 @@
 {{- if .Values.setup.file -}}
 {{- $setup := dict "root" . "component" "setup" -}}
 {{- $server := .Values.server -}}
+{{- include "keyturn.checkFile" (list "setup.file" .Values.setup.file) -}}
 # A Secret, because a setup file may hold secrets as text.
 apiVersion: v1
 kind: Secret
@@ -28,7 +29,7 @@ spec:
   template:
     metadata:
       labels: {{- merge (include "keyturn.labels" $setup | fromYaml) $server.podLabels | toYaml | nindent 8 }}
-      annotations: {{ toJson $server.podAnnotations }}
+      annotations: {{ merge (dict) .Values.setup.podAnnotations $server.podAnnotations | toJson }}
     spec:
       restartPolicy: Never
       {{- include "keyturn.pod" (dict
@@ -38,7 +39,7 @@ spec:
         "prefix" "KEYTURN"
         "command" (concat (list "keyturn" "apply" "/etc/keyturn/setup.yaml") (ternary (list "--prune" "--yes") list .Values.setup.prune))
         "settings" dict
-        "secrets" (merge (dict) $server.secrets .Values.setup.secrets)
+        "secrets" (merge (dict) $server.secrets (.Values.setup.secrets | default dict))
         "files" (dict "secret" (dict "secretName" (include "keyturn.name" $setup)))
       ) | nindent 6 }}
 {{- end }}
