@@ -4,10 +4,11 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
 import { rotateKeys } from '../../packages/auth-server/src/model/keys/manage.js';
-import { AuthServer, basic, secretOf } from '../support/auth-server.js';
+import { AuthServer, basic, PASSWORD, secretOf } from '../support/auth-server.js';
 import { blocksOf } from '../support/manual.js';
 import { environment, freePort, repository, run, start, temporaryFolder } from '../support/processes.js';
 import { newKey } from '../support/proofs.js';
+import { CALLBACK, codeRequest, Visitor } from '../support/visitor.js';
 
 const PAGE = 'apis/python-and-go.md';
 const WAYS = ['by key set', 'by introspection', 'behind the gate'];
@@ -21,7 +22,16 @@ const SETUP = {
     },
     { name: 'other', audience: 'https://other.example', scopes: ['notes:read'] },
   ],
-  clients: [{ client_id: 'job', type: 'service', client_secret: secretOf('job'), scope: 'notes:read notes:write' }],
+  clients: [
+    { client_id: 'job', type: 'service', client_secret: secretOf('job'), scope: 'notes:read notes:write' },
+    {
+      client_id: 'https://notes.example',
+      type: 'spa',
+      redirect_uris: [CALLBACK],
+      id_token_signed_response_alg: 'ES256',
+    },
+  ],
+  users: [{ username: 'reader', password: PASSWORD }],
 };
 
 const auth = await AuthServer.start({ setup: SETUP });
@@ -31,6 +41,14 @@ const tokenFor = async (fields = {}, headers = {}) => {
   const form = { grant_type: 'client_credentials', scope: 'notes:read', resource: 'https://notes.example', ...fields };
   return (await auth.postAs('job', '/token', form, headers)).body.access_token;
 };
+
+/** Its audience is the API's, since that is its client's id. */
+async function idToken() {
+  const client_id = 'https://notes.example';
+  const { path, exchange } = codeRequest(auth, { client_id, scope: 'openid' });
+  const { code } = (await (await Visitor.signedIn(auth, 'reader')).approve(path)).params;
+  return (await auth.post('/token', { ...exchange, code })).body.id_token;
+}
 
 const LANGUAGES = {
   async python(cwd: string, server: string, caller: string) {
@@ -86,6 +104,7 @@ describe.each(Object.keys(LANGUAGES))('%s', (language) => {
       nonsense: 'x',
       forged: [header, (await tokenFor()).split('.')[1], signature].join('.'),
       "another API's": await tokenFor({ resource: 'https://other.example' }),
+      'an ID token': await idToken(),
       'bound to a key': await tokenFor({}, proof),
     };
     expect(Object.values(refused).slice(1)).not.toContain(undefined);
@@ -109,3 +128,22 @@ test.each([
   const call = await startApi(language, way, await freePort());
   expect((await call(await tokenFor())).status).toBe(status);
 });
+
+test.each(Object.keys(LANGUAGES))(
+  '%s by key set keeps the keys that it has, through an outage and a revocation',
+  async (language) => {
+    const own = await AuthServer.forTest({ setup: SETUP });
+    const newToken = async () =>
+      (await own.clientToken('job', { resource: 'https://notes.example' })).body.access_token;
+    const call = await startApi(language, 'by key set', own.server.port);
+    const before = await newToken();
+    expect((await call(before)).status).toBe(200);
+    await own.cli(['keys', 'revoke', '--all', '--yes']);
+    await own.server.replica.sync();
+    const after = await newToken();
+    const statuses = async () => [(await call(after)).status, (await call(before)).status];
+    expect(await statuses()).toEqual([401, 200]);
+    await own.server.close();
+    expect(await statuses()).toEqual([401, 200]);
+  },
+);
