@@ -36,7 +36,6 @@ ENV KEYTURN_DATA_DIR=/data
 # A container's loopback is its own. The ports that you publish decide who can connect.
 ENV KEYTURN_HOST=0.0.0.0
 ENV CONTACTS_HOST=0.0.0.0
-ENV GATE_HOST=0.0.0.0
 WORKDIR /app
 # The image's `node` user, by number so that Kubernetes can tell it is not root.
 USER 1000:1000

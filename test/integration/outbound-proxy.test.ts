@@ -5,6 +5,7 @@ import { createServer } from 'node:http';
 import { connect } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { fetchJson } from '../../packages/auth-server/src/platform/outbound/fetch.js';
 import { AuthServer, SETUP } from '../support/auth-server.js';
 import { PUBLIC_ADDRESS, startDocumentHost } from '../support/document-host.js';
 import { freePort, repository } from '../support/processes.js';
@@ -14,10 +15,14 @@ import { BROWSER_SETUP, codeRequest, Visitor, WEB } from '../support/visitor.js'
 
 const HOST = 'https://agent.example';
 
+/** For the user `hangs`, it never answers. */
 async function startProxy(port: number) {
   const tunnels: string[] = [];
+  const hanging = new Set();
   const server = createServer().on('connect', ({ url, headers }, socket) => {
     socket.on('error', () => {});
+    if (headers['proxy-authorization'] === `Basic ${btoa('hangs:')}`)
+      return hanging.add(socket.resume().on('end', () => hanging.delete(socket.destroy())));
     if (headers['proxy-authorization'] !== `Basic ${btoa('user:p@ss')}`) return socket.end('HTTP/1.1 407 No\r\n\r\n');
     tunnels.push(url);
     socket.write('HTTP/1.1 200 OK\r\n\r\n');
@@ -25,7 +30,7 @@ async function startProxy(port: number) {
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => void server.close());
-  return { tunnels, url: `http://user:p%40ss@127.0.0.1:${server.address().port}` };
+  return { tunnels, hanging, url: `http://user:p%40ss@127.0.0.1:${server.address().port}` };
 }
 
 const NO_OTHER_PROXY = { https_proxy: '', no_proxy: '', NO_PROXY: '' };
@@ -114,11 +119,20 @@ async function askForDocument(settings: object, addresses: string[]) {
   const [client_id, redirect_uri] = [`${HOST}/client.json`, `${HOST}/back`];
   host.addresses['agent.example'] = addresses;
   host.documents['/client.json'] = { client_id, client_name: 'Agent', redirect_uris: [redirect_uri] };
-  const { heading } = await new Visitor(auth).open(
+  const { heading, status } = await new Visitor(auth).open(
     codeRequest(auth, { client_id, redirect_uri, scope: 'contacts:read' }).path,
   );
   const named = host.requests.map(({ headers, socket }) => [headers.host, socket.servername]);
-  return { isAccepted: heading === 'Sign in', tunnels: proxy.tunnels, dialled: host.dialled, named };
+  const audit = async () => JSON.stringify(await auth.installation.db.read('select details from audit_events'));
+  return {
+    status,
+    audit,
+    hanging: proxy.hanging,
+    isAccepted: heading === 'Sign in',
+    tunnels: proxy.tunnels,
+    dialled: host.dialled,
+    named,
+  };
 }
 
 test.each([
@@ -128,7 +142,7 @@ test.each([
 ])(
   "for a stranger's document the proxy is asked for the address that was checked: %s",
   async (_, settings, addresses, tunnel) => {
-    expect(await askForDocument(settings, addresses)).toEqual({
+    expect(await askForDocument(settings, addresses)).toMatchObject({
       isAccepted: true,
       tunnels: [tunnel],
       dialled: [],
@@ -152,10 +166,34 @@ test.each(['agent.example', 'other.example, .example', '*'])('NO_PROXY=%s goes r
   });
 });
 
-test('a proxy of another kind stops the start, and its password is not shown', async () => {
-  const auth = await AuthServer.forTest();
-  const env = { ...NO_OTHER_PROXY, HTTPS_PROXY: 'socks5://user:hunter2@127.0.0.1:1', KEYTURN_PORT: '0' };
-  const { code, stderr } = await auth.cli(['serve'], { env });
-  expect({ code, stderr }).toEqual({ code: 1, stderr: expect.stringContaining('HTTPS_PROXY must be') });
-  expect(stderr).not.toContain('hunter2');
+test.each([
+  ['refuses', 'user:wrong', 'the proxy answered 407'],
+  ['hangs', 'hangs', 'no complete answer within 5 seconds'],
+])('a proxy that %s makes a document unreachable, not invalid', async (_, user, reason) => {
+  const HTTPS_PROXY = (url) => url.replace('user:p%40ss', user);
+  const { status, audit, hanging } = await askForDocument({ HTTPS_PROXY }, [PUBLIC_ADDRESS]);
+  expect(status).toBe(503);
+  await expect.poll(audit).toContain(reason);
+  await expect.poll(() => hanging.size).toBe(0);
 });
+
+test('a user name without a password is sent too', async () => {
+  const proxy = await startProxy(await freePort());
+  for (const [name, value] of Object.entries(NO_OTHER_PROXY)) vi.stubEnv(name, value);
+  vi.stubEnv('HTTPS_PROXY', proxy.url.replace('user:p%40ss', 'hangs'));
+  onTestFinished(() => void vi.unstubAllEnvs());
+  const asked = fetchJson(HOST).catch(() => {});
+  await expect.poll(() => proxy.hanging.size, { timeout: 4000 }).toBe(1);
+  for (const socket of proxy.hanging) socket.end('HTTP/1.1 403 No\r\n\r\n');
+  await asked;
+});
+
+test.each(['socks5://user:hunter2@127.0.0.1:1', 'http://user:hunter2%@127.0.0.1:1'])(
+  '%s stops the start, and its password is not shown',
+  async (HTTPS_PROXY) => {
+    const auth = await AuthServer.forTest();
+    const { code, stderr } = await auth.cli(['serve'], { env: { ...NO_OTHER_PROXY, HTTPS_PROXY, KEYTURN_PORT: '0' } });
+    expect({ code, stderr }).toEqual({ code: 1, stderr: expect.stringContaining('HTTPS_PROXY must') });
+    expect(stderr).not.toContain('hunter2');
+  },
+);

@@ -1,12 +1,12 @@
 // No Docker engine is needed: what the Dockerfile, the compose file and docs/operations/docker.md say is run as local processes.
 
 import { readFileSync } from 'node:fs';
-import { chmod, mkdir, readdir, writeFile } from 'node:fs/promises';
+import { mkdir, readdir, writeFile } from 'node:fs/promises';
 import type { IncomingMessage } from 'node:http';
 import { join } from 'node:path';
 import { parseEnv } from 'node:util';
 import { plainHttpProblem, readTransport } from '@keyturn/shared/service';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { parse } from 'yaml';
 import { giveToOrdinaryUser, isRoot, ordinaryUser } from '../support/checkout.js';
 import { query } from '../support/database.js';
@@ -136,17 +136,28 @@ test("the gate's image has no database, native code or auth server", async () =>
 });
 
 // Only root can act as a second user.
-test.runIf(isRoot)('under a user id without an account, the image starts on its embedded database', async () => {
-  const [app, data, uid] = [await appOf('server'), temporaryFolder(), 1_000_650_000];
-  await expect(run('getent', ['passwd', String(uid)])).rejects.toThrow();
-  await chmod(data, 0o770);
-  const options = { uid, gid: 0, cwd: app, env: { ...localSettings(app), KEYTURN_DATA_DIR: data, KEYTURN_PORT: '0' } };
-  const [command, ...args] = JSON.parse(instructions('server', 'CMD')[0]);
-  const server = start(command, args, options);
-  const [, url] = await server.printed(/"url":"(.*?)"/);
-  expect((await fetch(`${url}/readyz`)).status).toBe(200);
-  await run('keyturn', ['users', 'create', 'someone'], options);
-  expect(await run('keyturn', ['audit'], options)).toContain(`cli:${uid}`);
-  expect((await server.kill('SIGTERM')).code).toBe(0);
-  expect((await readdir(join(data, 'postgres'))).sort()).toEqual(['data', 'log']);
-});
+test.runIf(isRoot).each(['exec', 'noexec'])(
+  'under a user id without an account, the image starts on its embedded database (%s)',
+  async (option) => {
+    const [app, data, uid] = [await appOf('server'), temporaryFolder(), 1_000_650_000];
+    await expect(run('getent', ['passwd', String(uid)])).rejects.toThrow();
+    await run('mount', ['-t', 'tmpfs', '-o', `mode=0770,${option}`, 'tmpfs', data]);
+    onTestFinished(async () => void (await run('umount', ['--lazy', data])));
+    const options = {
+      uid,
+      gid: 0,
+      cwd: app,
+      env: { ...localSettings(app), KEYTURN_DATA_DIR: data, KEYTURN_PORT: '0' },
+    };
+    const [command, ...args] = JSON.parse(instructions('server', 'CMD')[0]);
+    const server = start(command, args, options);
+    const [, url] = await server.printed(/"url":"(.*?)"/);
+    expect((await fetch(`${url}/readyz`)).status).toBe(200);
+    await run('keyturn', ['users', 'create', 'someone'], options);
+    expect(await run('keyturn', ['audit'], options)).toContain(`cli:${uid}`);
+    expect((await server.kill('SIGTERM')).code).toBe(0);
+    const other = await start('keyturn', ['users', 'list'], { ...options, uid: uid + 1 }).ended;
+    expect(other.stderr).toContain(`id ${uid}. Run as that user, or chown`);
+    expect((await readdir(join(data, 'postgres'))).sort()).toEqual(['data', 'log']);
+  },
+);

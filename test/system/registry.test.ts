@@ -56,9 +56,9 @@ async function expectProtected(port: number) {
 
 test('npx keyturn-demo', async () => {
   const options = await folderWith('keyturn');
-  const demo = start('npx', ['--no', 'keyturn-demo'], options);
+  const demo = start('npx', ['--no', '--', 'keyturn-demo'], options);
   await expectWorkingDemo(demo);
-  expect(await run('npx', ['--no', 'keyturn', 'clients', 'list'], options)).toContain('reports');
+  expect(await run('npx', ['--no', '--', 'keyturn', 'clients', 'list'], options)).toContain('reports');
 });
 
 test("the library's first example, in the manual and in its README", async () => {
@@ -73,6 +73,10 @@ test("the library's first example, in the manual and in its README", async () =>
     start(process.execPath, ['api.mjs'], options);
     await expectProtected(port);
   }
+});
+
+test('the library installs beside an old version of a framework', async () => {
+  await expect(folderWith('@keyturn/resource-server', 'hono@3')).resolves.toBeDefined();
 });
 
 test("the gate's README, with no database driver, native code or PostgreSQL", async () => {

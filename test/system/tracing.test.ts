@@ -13,6 +13,7 @@ import { AuthServer, basic, CONTACTS, PASSWORD, secretOf } from '../support/auth
 import { createDatabase } from '../support/database.js';
 import { blocksOf } from '../support/manual.js';
 import { environment, freePort, Process, repository, run } from '../support/processes.js';
+import { documentServer, newKey } from '../support/proofs.js';
 
 const spans = [];
 const cleanUps: (() => unknown)[] = [];
@@ -162,7 +163,7 @@ test('requests that are served together keep their own spans', async () => {
 });
 
 test("the gate joins the caller's trace, and passes it on to the app with the other headers intact", async () => {
-  const headers = { authorization: `Bearer ${await newToken()}`, 'X-Own': 'kept' };
+  const headers = { authorization: `Bearer ${await newToken()}`, 'X-Own': 'kept', baggage: 'a=b=c,a=2' };
   const { span } = await inTrace('gate', '/notes/1', { headers });
   expect(span).toMatchObject({
     name: 'GET /notes/*',
@@ -171,6 +172,7 @@ test("the gate joins the caller's trace, and passes it on to the app with the ot
   const seen = seenByApp.at(-1);
   const valuesOf = (name: string) => seen.filter((_, index) => seen[index - 1] === name);
   expect(valuesOf('traceparent')).toEqual([`00-${span.traceId}-${span.spanId}-01`]);
+  expect(valuesOf('baggage')).toEqual(['a=b=c,a=2']);
   expect([valuesOf('X-Own'), valuesOf('X-Principal-Subject')]).toEqual([['kept'], ['reports']]);
 });
 
@@ -213,4 +215,28 @@ test('the exchange of an API key continues the trace at the auth server, and no 
   const all = JSON.stringify(spans);
   for (const secret of [key, access_token, refresh_token, PASSWORD, '-secret', 'in-a-link', 'in-a-path'])
     expect(all).not.toContain(secret);
+});
+
+test('a path that only ends like a probe gets its span', async () => {
+  expect((await inTrace('keyturn', '/admin/clients/jwks')).span.name).toMatch(/^GET \/admin\/clients/);
+  expect((await inTrace('gate', '/notes/healthz')).span.name).toBe('GET /notes/*');
+});
+
+test("a third party's URL is in no span, and it is told nothing of the trace", async () => {
+  const [key, site] = [await newKey(), await documentServer()];
+  site.documents['/keys?api_key=in-a-url'] = ({ headers }, response) =>
+    response.end(JSON.stringify(headers.traceparent ? {} : { keys: [key.jwk] }));
+  const proof = { token_endpoint_auth_method: 'private_key_jwt', jwks_uri: `${site.url}/keys?api_key=in-a-url` };
+  await prepared.apply({
+    clients: [{ client_id: 'signer', ...proof, grant_types: ['client_credentials'], scope: 'contacts:read' }],
+  });
+  const outcome = async () => {
+    const body = new URLSearchParams({
+      grant_type: 'client_credentials',
+      ...(await key.assertion(prepared, 'signer')),
+    });
+    return (await inTrace('keyturn', '/token', { method: 'POST', body })).span.attributes['keyturn.outcome'];
+  };
+  await expect.poll(outcome).toBe('ok');
+  expect(JSON.stringify(spans)).not.toContain('in-a-url');
 });

@@ -86,7 +86,8 @@ export function noteInSpan(facts: RequestFacts): void {
 export function traceHeaders(): Record<string, string> | undefined {
   if (currentRequest() === undefined) return undefined;
   const headers: Record<string, string> = {};
-  propagation.inject(context.active(), headers);
+  // The caller's baggage goes on as it came.
+  propagation.inject(propagation.deleteBaggage(context.active()), headers);
   return headers;
 }
 

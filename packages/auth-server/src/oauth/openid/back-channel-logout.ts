@@ -1,4 +1,5 @@
 import { readReply } from '@keyturn/shared';
+import { untraced } from '@keyturn/shared/service';
 import { z } from 'zod';
 import { idTokenAlgorithm } from '../../model/clients/definition.js';
 import type { Replica } from '../../model/replica/replica.js';
@@ -58,14 +59,17 @@ export function logoutSender(issuer: string, replica: Replica, clock: Clock): Se
 
 /** Back-Channel Logout sections 2.5 and 2.8. */
 async function post(uri: string, token: string, signal: AbortSignal): Promise<void> {
-  const response = await fetch(uri, {
-    method: 'POST',
-    headers: { 'Content-Type': 'application/x-www-form-urlencoded' },
-    body: new URLSearchParams({ logout_token: token }),
-    redirect: 'manual',
-    signal,
-    ...(await throughProxy(uri)),
-  });
+  const route = await throughProxy(uri);
+  const response = await untraced(() =>
+    fetch(uri, {
+      method: 'POST',
+      headers: { 'Content-Type': 'application/x-www-form-urlencoded' },
+      body: new URLSearchParams({ logout_token: token }),
+      redirect: 'manual',
+      signal,
+      ...route,
+    }),
+  );
   const { status } = response;
   if (response.ok) return response.body?.cancel().catch(() => {});
   const problem = `the app answered ${status}${await explanationOf(response)}`;

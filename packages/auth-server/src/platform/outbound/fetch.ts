@@ -1,10 +1,15 @@
 import { cappedFetch } from '@keyturn/shared';
+import { untraced } from '@keyturn/shared/service';
 import { SECOND } from '../time.js';
 import { throughProxy } from './proxy.js';
 
-/** Within a size limit, and through `HTTPS_PROXY` where that applies. */
+/**
+ * Within a size limit, and through `HTTPS_PROXY` where that applies. It is not traced: a span would hold the URL, whose
+ * query may be a secret, and a third party would get the caller's baggage.
+ */
 export async function fetchOutside(url: string, options: RequestInit): Promise<Response> {
-  return cappedFetch(url, { ...options, ...(await throughProxy(url)) });
+  const route = await throughProxy(url);
+  return untraced(() => cappedFetch(url, { ...options, ...route }));
 }
 
 /** Also within a time limit, and without following a redirect. */

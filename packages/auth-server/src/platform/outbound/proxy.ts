@@ -6,7 +6,7 @@ import { isLoopbackHost } from '@keyturn/shared';
 import { OperatorError } from '@keyturn/shared/service';
 import { getProxyForUrl } from 'proxy-from-env';
 
-type Proxy = { dispatcher: object; agent: Agent };
+type Proxy = { dispatcher: object; agentUntil(signal: AbortSignal): Agent };
 
 const proxies = new Map<string, Promise<Proxy>>();
 
@@ -21,9 +21,9 @@ export async function throughProxy(url: string): Promise<object | undefined> {
   return proxy && { dispatcher: proxy.dispatcher };
 }
 
-/** The same for node:https. */
-export async function proxyAgentFor(url: URL): Promise<Agent | undefined> {
-  return (await proxyFor(url))?.agent;
+/** The same for one request by node:https. Its own `signal` cannot end the wait for a tunnel, so the agent takes it too. */
+export async function proxyAgentFor(url: URL, signal: AbortSignal): Promise<Agent | undefined> {
+  return (await proxyFor(url))?.agentUntil(signal);
 }
 
 async function proxyFor(url: URL): Promise<Proxy | undefined> {
@@ -45,6 +45,18 @@ async function connectTo(setting: string): Promise<Proxy> {
   // The value is not quoted, since it may hold a password.
   if (url?.protocol !== 'http:' && url?.protocol !== 'https:')
     throw new OperatorError('HTTPS_PROXY must be an http or https URL, such as http://proxy.example:3128.');
+  const token = url.username === '' ? undefined : basicCredentials(url);
   const [{ ProxyAgent }, { HttpsProxyAgent }] = await Promise.all([import('undici'), import('https-proxy-agent')]);
-  return { dispatcher: new ProxyAgent(url.href), agent: new HttpsProxyAgent(url) };
+  return {
+    dispatcher: new ProxyAgent({ uri: url.origin, token }),
+    agentUntil: (signal) => new HttpsProxyAgent(url, { signal }),
+  };
+}
+
+function basicCredentials({ username, password }: URL): string {
+  try {
+    return `Basic ${Buffer.from(decodeURIComponent(`${username}:${password}`)).toString('base64')}`;
+  } catch {
+    throw new OperatorError('HTTPS_PROXY must have its user name and password percent-encoded. Write % as %25.');
+  }
 }

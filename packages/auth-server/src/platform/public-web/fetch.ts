@@ -1,8 +1,8 @@
-import type { ClientRequest, IncomingMessage } from 'node:http';
+import type { IncomingMessage } from 'node:http';
 import https from 'node:https';
 import { isIP, type LookupFunction } from 'node:net';
 import { isLocalhostName, ReplyTooLargeError, readReply } from '@keyturn/shared';
-import { decodeText, errorMessage } from '@keyturn/shared/service';
+import { decodeText, errorMessage, untraced } from '@keyturn/shared/service';
 import { parseJson } from '../json.js';
 import { proxyAgentFor } from '../outbound/proxy.js';
 import { SECOND } from '../time.js';
@@ -48,16 +48,11 @@ export async function fetchPublicJson(address: string): Promise<PublicJson> {
   const problem = publicUrlProblem(url);
   if (problem !== undefined) throw new BadAnswerError(problem);
 
-  const signal = AbortSignal.timeout(TIMEOUT_MS);
-  let request: ClientRequest | undefined;
+  const ending = new AbortController();
+  const { signal } = ending;
+  const timer = setTimeout(() => ending.abort(), TIMEOUT_MS);
   try {
-    const route = await routeTo(url);
-    const response = await new Promise<IncomingMessage>((resolve, reject) => {
-      request = https.get(url, { ...route, headers: { ...HEADERS, host: url.host }, signal });
-      // After a switch of protocols only `close` comes.
-      const closed = (): void => reject(new Error('the connection was closed'));
-      request.on('response', resolve).on('error', reject).on('close', closed);
-    });
+    const response = await untraced(() => get(url, signal));
     checkHead(response);
     return { json: toJson(await readReply(response, MAX_BYTES)), maxAgeMs: maxAgeOf(response) };
   } catch (error) {
@@ -67,13 +62,35 @@ export async function fetchPublicJson(address: string): Promise<PublicJson> {
     // A TLS error quotes the host's certificate.
     throw new NoAnswerError(reason.slice(0, 300).replace(/[^\x20-\x7e]+/g, ' '));
   } finally {
-    request?.destroy();
+    clearTimeout(timer);
+    ending.abort();
   }
 }
 
+function get(url: URL, signal: AbortSignal): Promise<IncomingMessage> {
+  return new Promise((resolve, reject) => {
+    signal.addEventListener('abort', () => reject(signal.reason));
+    const send = (route: https.RequestOptions): void => {
+      signal.throwIfAborted();
+      const request = https.get(url, { ...route, headers: { ...HEADERS, host: url.host } });
+      signal.addEventListener('abort', () => request.destroy());
+      request
+        .on('response', resolve)
+        .on('error', reject)
+        // After a switch of protocols only `close` comes.
+        .on('close', () => reject(new Error('the connection was closed')))
+        // The agent would pass a refusal off as the host's reply.
+        .on('proxyConnect', ({ statusCode }: IncomingMessage) => {
+          if (statusCode !== 200) reject(new Error(`the proxy answered ${statusCode}`));
+        });
+    };
+    routeTo(url, signal).then(send).catch(reject);
+  });
+}
+
 /** A proxy is asked for a checked address and not for the name, which it could resolve to an address of its own network. */
-async function routeTo(url: URL): Promise<https.RequestOptions> {
-  const agent = await proxyAgentFor(url);
+async function routeTo(url: URL, signal: AbortSignal): Promise<https.RequestOptions> {
+  const agent = await proxyAgentFor(url, signal);
   if (agent === undefined) return { agent: false, lookup };
   const [address] = await publicAddressesOf(url.hostname);
   return { agent, hostname: address, servername: url.hostname };

@@ -3,7 +3,7 @@ import { type Transport, traced } from '@keyturn/shared/service';
 import type { Logger } from 'pino';
 import type { RefusalLog } from '../../model/clients/refusals.js';
 import type { Metrics } from '../../operations/metrics.js';
-import { PATHS } from '../../platform/paths.js';
+import { endpointUrl, PATHS } from '../../platform/paths.js';
 import { endpointServer } from './endpoints.js';
 import { failureReporter } from './errors.js';
 import { withFastPath } from './fast-path.js';
@@ -21,7 +21,7 @@ type Dependencies = Routes & {
   log: Logger;
 };
 
-const ROUTINE_PATHS = [PATHS.health, PATHS.readiness, PATHS.feed, PATHS.jwks];
+const ROUTINE_PATHS = [PATHS.health, PATHS.readiness, PATHS.feed, PATHS.jwks, '/.well-known/'];
 
 export function requestListener(dependencies: Dependencies): RequestListener {
   const { draining, metrics, log } = dependencies;
@@ -29,10 +29,11 @@ export function requestListener(dependencies: Dependencies): RequestListener {
   const report = failureReporter(log, dependencies.refusals);
   const serveEndpoint = endpointServer(readRequest, report);
   const shared = { ...dependencies, readRequest, report, serveEndpoint, track: requestTracker(draining, metrics, log) };
-  return traced(withFastPath(koaApp(shared), shared), isRoutine);
+  return traced(withFastPath(koaApp(shared), shared), routinePaths(dependencies.issuer));
 }
 
-/** What probes and verifiers ask of a server that is otherwise idle. The issuer's path may come first. */
-function isRoutine(path: string): boolean {
-  return path.includes('/.well-known/') || ROUTINE_PATHS.some((each) => path.endsWith(each));
+/** What probes and verifiers ask of a server that is otherwise idle. A proxy may pass the issuer's path on, or strip it. */
+function routinePaths(issuer: string): (path: string) => boolean {
+  const paths = ROUTINE_PATHS.flatMap((path) => [path, new URL(endpointUrl(issuer, path)).pathname]);
+  return (path) => paths.some((each) => (each.endsWith('/') ? path.startsWith(each) : path === each));
 }

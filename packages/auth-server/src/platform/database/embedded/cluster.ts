@@ -145,7 +145,7 @@ async function create(folder: Folder, binaries: string): Promise<void> {
     '--no-instructions',
   ]);
   if (isRunning(initdb)) await once(initdb, 'exit');
-  await rm(join(folder.path, TOOLS), { recursive: true, force: true });
+  if (tools !== binaries) await rm(tools, { recursive: true });
   if (initdb.exitCode !== 0) throw await failure(folder, 'could not be created');
   if (process.geteuid?.() === 0) await handOver(draft);
   await rename(draft, join(folder.path, 'data'));

@@ -24,10 +24,13 @@ export async function openFolder(dataDir: string): Promise<Folder> {
     await mkdir(path, { recursive: true, mode: 0o700 });
     const { uid } = await stat(path);
     if (uid !== process.geteuid?.())
-      throw new OperatorError(`it belongs to the user with id ${uid}, so run as that user`);
+      throw new OperatorError(
+        `The database in ${parent} belongs to the user with id ${uid}. Run as that user, or chown -R the folder.`,
+      );
     await chmod(path, 0o700);
     await access(path, constants.W_OK);
   } catch (cause) {
+    if (cause instanceof OperatorError) throw cause;
     throw new OperatorError(
       `Cannot keep the database in ${parent} (${errorMessage(cause)}). Set KEYTURN_DATA_DIR to a folder that you can write to.`,
       { cause },

@@ -1,8 +1,8 @@
 // A container may run under a user id that /etc/passwd does not list. PostgreSQL serves under such an id. But initdb, and
 // the single-user server that it runs, stop if they cannot look up its name, although Keyturn gives them the name to use.
 
-import { mkdir, readFile, symlink, writeFile } from 'node:fs/promises';
-import { userInfo } from 'node:os';
+import { access, constants, mkdir, mkdtemp, readFile, rm, symlink, writeFile } from 'node:fs/promises';
+import { tmpdir, userInfo } from 'node:os';
 import { join } from 'node:path';
 
 /** Two functions of the C library with the same result type. The second ignores the id, and yields the first account. */
@@ -18,10 +18,22 @@ export function lacksAccount(): boolean {
 }
 
 /**
- * Fills `target` with copies of the two programs that import `getpwent` in place of `getpwuid`. They only create the
- * cluster. The usual remedy, preloading nss_wrapper, needs a library that most images lack.
+ * Makes copies of the two programs that import `getpwent` in place of `getpwuid`. They only create the cluster. The usual
+ * remedy, preloading nss_wrapper, needs a library that most images lack. Returns their folder, which is `target` unless
+ * programs cannot run from there. The temporary folder is only the second choice, since a container's may be read-only.
  */
 export async function copyForAnyUser(binaries: string, target: string): Promise<string> {
+  await copyInto(target, binaries);
+  const canRun = await access(join(target, 'bin/initdb'), constants.X_OK).then(
+    () => true,
+    () => false,
+  );
+  if (canRun) return target;
+  await rm(target, { recursive: true });
+  return copyInto(await mkdtemp(join(tmpdir(), 'keyturn-initdb-')), binaries);
+}
+
+async function copyInto(target: string, binaries: string): Promise<string> {
   await mkdir(join(target, 'bin'), { recursive: true });
   for (const name of ['lib', 'share']) await symlink(join(binaries, name), join(target, name));
   for (const name of ['bin/initdb', 'bin/postgres']) {
