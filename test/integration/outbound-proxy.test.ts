@@ -33,6 +33,7 @@ async function startProxy(port: number) {
   return { tunnels, hanging, url: `http://user:p%40ss@127.0.0.1:${server.address().port}` };
 }
 
+const unused = await freePort();
 const NO_OTHER_PROXY = { https_proxy: '', no_proxy: '', NO_PROXY: '' };
 
 /** The built server, since only a new process can be given a CA. */
@@ -196,4 +197,28 @@ test.each(['socks5://user:hunter2@127.0.0.1:1', 'http://user:hunter2%@127.0.0.1:
     expect({ code, stderr }).toEqual({ code: 1, stderr: expect.stringContaining('HTTPS_PROXY must') });
     expect(stderr).not.toContain('hunter2');
   },
+);
+
+test.each([
+  ['refuses the password', (url) => url.replace('p%40ss', 'wrong'), /through HTTPS_PROXY: .*407/],
+  ['is down', (url) => url.replace(/\d+$/, unused), /through HTTPS_PROXY: .*ECONNREFUSED/],
+  ['never answers', (url) => url.replace('user:p%40ss', 'hangs'), /through HTTPS_PROXY: .*timeout/i],
+  ['is of another kind', (url) => url.replace('http', 'socks5'), /settings.*HTTPS_PROXY must/],
+])(
+  'doctor names a proxy that %s, and ends',
+  async (_, change, message) => {
+    const provider = {
+      name: 'partner',
+      type: 'oidc',
+      issuer: HOST,
+      client_id: 'a',
+      client_secret: 'b',
+      allow: 'everyone',
+    };
+    const auth = await AuthServer.forTest({ setup: { providers: [provider] } });
+    const HTTPS_PROXY = change((await startProxy(await freePort())).url);
+    const { code, stdout } = await auth.cli(['doctor'], { env: { ...NO_OTHER_PROXY, HTTPS_PROXY } });
+    expect({ code, stdout }).toEqual({ code: 1, stdout: expect.stringMatching(message) });
+  },
+  60_000,
 );

@@ -20,7 +20,8 @@ const SETUP = {
       audience: 'https://notes.example',
       scopes: ['notes:read', 'notes:write'],
     },
-    { name: 'other', audience: 'https://other.example', scopes: ['notes:read'] },
+    { name: 'billing', audience: 'https://billing.example', scopes: ['notes:read'] },
+    { name: 'other', audience: 'https://other.example', signing_alg: 'RS256', scopes: ['notes:read'] },
   ],
   clients: [
     { client_id: 'job', type: 'service', client_secret: secretOf('job'), scope: 'notes:read notes:write' },
@@ -99,11 +100,14 @@ describe.each(Object.keys(LANGUAGES))('%s', (language) => {
 
     const [header, , signature] = token.split('.');
     const proof = await (await newKey()).proof(auth);
+    const { kid } = (await auth.get('/jwks')).body.keys.find(({ kty }) => kty === 'RSA');
+    const rsaHeader = Buffer.from(JSON.stringify({ alg: 'ES256', typ: 'at+jwt', kid })).toString('base64url');
     const refused = {
       none: undefined,
       nonsense: 'x',
+      'of the wrong kind of key': [rsaHeader, ...token.split('.').slice(1)].join('.'),
       forged: [header, (await tokenFor()).split('.')[1], signature].join('.'),
-      "another API's": await tokenFor({ resource: 'https://other.example' }),
+      "another API's": await tokenFor({ resource: 'https://billing.example' }),
       'an ID token': await idToken(),
       'bound to a key': await tokenFor({}, proof),
     };

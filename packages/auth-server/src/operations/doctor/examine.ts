@@ -14,6 +14,7 @@ import { publishedKeys } from '../../model/keys/store.js';
 import { findWrappedDataKey, readPolicy } from '../../platform/changes/store.js';
 import { lacksDatabase, MIGRATIONS } from '../../platform/database/connect.js';
 import { findMasterKey, openDatabase } from '../../platform/installation/open.js';
+import { prepareProxy } from '../../platform/outbound/proxy.js';
 import { Vault } from '../../platform/secrets/vault.js';
 import { type Config, issuerOf, readConfig } from '../../platform/settings/config.js';
 import { type Clock, MINUTE } from '../../platform/time.js';
@@ -32,6 +33,7 @@ export async function* runChecks(env: Environment, clock: Clock = Date.now): Asy
   let config: Config;
   try {
     config = readConfig(env);
+    await prepareProxy();
   } catch (error) {
     return yield failed('settings', errorMessage(error), 'Correct that setting, and run this again.');
   }

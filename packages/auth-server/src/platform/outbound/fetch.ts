@@ -1,5 +1,5 @@
 import { cappedFetch } from '@keyturn/shared';
-import { untraced } from '@keyturn/shared/service';
+import { errorMessage, untraced } from '@keyturn/shared/service';
 import { SECOND } from '../time.js';
 import { throughProxy } from './proxy.js';
 
@@ -9,7 +9,14 @@ import { throughProxy } from './proxy.js';
  */
 export async function fetchOutside(url: string, options: RequestInit): Promise<Response> {
   const route = await throughProxy(url);
-  return untraced(() => cappedFetch(url, { ...options, ...route }));
+  return untraced(() => cappedFetch(url, { ...options, ...route })).catch((error: unknown) => {
+    throw route ? new Error(`through HTTPS_PROXY: ${errorMessage(rootCause(error))}`) : error;
+  });
+}
+
+/** fetch() wraps the proxy's answer in errors that say nothing. */
+function rootCause(error: unknown): unknown {
+  return error instanceof Error && error.cause instanceof Error ? rootCause(error.cause) : error;
 }
 
 /** Also within a time limit, and without following a redirect. */

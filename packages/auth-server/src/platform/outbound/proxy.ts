@@ -5,8 +5,11 @@ import type { Agent } from 'node:http';
 import { isLoopbackHost } from '@keyturn/shared';
 import { OperatorError } from '@keyturn/shared/service';
 import { getProxyForUrl } from 'proxy-from-env';
+import { SECOND } from '../time.js';
 
 type Proxy = { dispatcher: object; agentUntil(signal: AbortSignal): Agent };
+
+const TUNNEL_TIMEOUT_MS = 5 * SECOND;
 
 const proxies = new Map<string, Promise<Proxy>>();
 
@@ -46,9 +49,15 @@ async function connectTo(setting: string): Promise<Proxy> {
   if (url?.protocol !== 'http:' && url?.protocol !== 'https:')
     throw new OperatorError('HTTPS_PROXY must be an http or https URL, such as http://proxy.example:3128.');
   const token = url.username === '' ? undefined : basicCredentials(url);
-  const [{ ProxyAgent }, { HttpsProxyAgent }] = await Promise.all([import('undici'), import('https-proxy-agent')]);
+  const [{ Pool, ProxyAgent }, { HttpsProxyAgent }] = await Promise.all([
+    import('undici'),
+    import('https-proxy-agent'),
+  ]);
+  // A request's signal does not end the wait for its tunnel, which would keep the process alive for five minutes.
+  const clientFactory = (origin: URL, options: object): InstanceType<typeof Pool> =>
+    new Pool(origin, { ...options, headersTimeout: TUNNEL_TIMEOUT_MS });
   return {
-    dispatcher: new ProxyAgent({ uri: url.origin, token }),
+    dispatcher: new ProxyAgent({ uri: url.origin, token, clientFactory }),
     agentUntil: (signal) => new HttpsProxyAgent(url, { signal }),
   };
 }
