@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { repository } from '../support/processes.js';
@@ -33,11 +33,13 @@ test('the table covers sections 2.1 to 2.6 and 4.1 to 4.16 of RFC 9700', () => {
 });
 
 test('every RFC that the source cites is on the page', () => {
-  const sources = ['shared', 'auth-server', 'resource-server'].flatMap((name) =>
-    readdirSync(join(repository, 'packages', name, 'src'), { recursive: true })
-      .filter((file) => /\.tsx?$/.test(file))
-      .map((file) => read(join('packages', name, 'src', file))),
-  );
+  const sources = readdirSync(join(repository, 'packages'))
+    .filter((name) => existsSync(join(repository, 'packages', name, 'src')))
+    .flatMap((name) =>
+      readdirSync(join(repository, 'packages', name, 'src'), { recursive: true })
+        .filter((file) => /\.tsx?$/.test(file))
+        .map((file) => read(join('packages', name, 'src', file))),
+    );
   const cited = new Set(sources.join().match(/RFC \d{4}/g));
   expect(cited).toContain('RFC 6749');
   expect([...cited].filter((rfc) => !page.includes(rfc))).toEqual([]);

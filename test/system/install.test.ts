@@ -68,6 +68,7 @@ test("the servers' tarball has the licences of the libraries in its bundle", asy
 });
 
 test.each([
+  ['tarball', 'in a project'],
   ['tarball', 'globally'],
   ['git URL', 'in a project'],
   ['git URL', 'globally'],
