@@ -91,7 +91,12 @@ export async function keepLibraries(binaries: string, target: string): Promise<b
   await copyFile(join(binaries, 'lib/postgresql', PLPGSQL), join(target, PLPGSQL));
   // Under root PostgreSQL is another user, whatever the umask.
   for (const path of [target, join(target, PLPGSQL)]) await chmod(path, 0o755);
-  return access(join(target, PLPGSQL), constants.X_OK).then(
+  return isExecutable(join(target, PLPGSQL));
+}
+
+/** False on a disk mounted `noexec`, whatever the file's mode. */
+export function isExecutable(path: string): Promise<boolean> {
+  return access(path, constants.X_OK).then(
     () => true,
     () => false,
   );

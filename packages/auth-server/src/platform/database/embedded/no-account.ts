@@ -1,9 +1,10 @@
 // A container may run under a user id that /etc/passwd does not list. PostgreSQL serves under such an id. But initdb, and
 // the single-user server that it runs, stop if they cannot look up its name, although Keyturn gives them the name to use.
 
-import { access, constants, mkdir, mkdtemp, readFile, rm, symlink, writeFile } from 'node:fs/promises';
+import { mkdir, mkdtemp, readFile, rm, symlink, writeFile } from 'node:fs/promises';
 import { tmpdir, userInfo } from 'node:os';
 import { join } from 'node:path';
+import { isExecutable } from './binaries.js';
 
 /** Two functions of the C library with the same result type. The second ignores the id, and yields the first account. */
 const [BY_ID, FIRST] = ['\0getpwuid\0', '\0getpwent\0'];
@@ -24,11 +25,7 @@ export function lacksAccount(): boolean {
  */
 export async function copyForAnyUser(binaries: string, target: string): Promise<string> {
   await copyInto(target, binaries);
-  const canRun = await access(join(target, 'bin/initdb'), constants.X_OK).then(
-    () => true,
-    () => false,
-  );
-  if (canRun) return target;
+  if (await isExecutable(join(target, 'bin/initdb'))) return target;
   await rm(target, { recursive: true });
   return copyInto(await mkdtemp(join(tmpdir(), 'keyturn-initdb-')), binaries);
 }
